@@ -1,0 +1,62 @@
+/* Every system call the engine makes: clocks, byte locks and semaphores. Linux only. */
+#ifndef SHM_OS_H
+#define SHM_OS_H
+
+#include <semaphore.h>
+#include <stdbool.h>
+#include <sys/types.h>
+#include <time.h>
+
+#include "shared.h"
+
+/* The coarse clock trails the precise one by a scheduler tick, at most 10 ms. A deadline nearer
+ * than this is judged by the precise clock. */
+#define COARSE_MARGIN_MS 100
+
+SHM_INLINE uint64_t os_clock_ms(clockid_t clock) {
+    struct timespec now;
+    clock_gettime(clock, &now);
+    return (uint64_t)now.tv_sec * 1000 + (uint32_t)now.tv_nsec / 1000000;
+}
+
+SHM_INLINE uint64_t os_coarse_ms(void) { return os_clock_ms(CLOCK_REALTIME_COARSE); }
+SHM_INLINE uint64_t os_precise_ms(void) { return os_clock_ms(CLOCK_REALTIME); }
+SHM_INLINE uint64_t os_monotonic_ms(void) { return os_clock_ms(CLOCK_MONOTONIC); }
+
+SHM_INLINE void os_relax(void) {
+#if defined(__x86_64__)
+    __builtin_ia32_pause();
+#elif defined(__aarch64__)
+    __asm__ volatile("isb");
+#endif
+}
+
+/* Closing any descriptor of a file drops all of a process's byte locks on it, so each lock file
+ * is opened once per process and counted. The caller serialises these three. */
+struct os_lock_file {
+    int fd;
+    unsigned users;
+    dev_t device;
+    ino_t inode;
+    struct os_lock_file *next;
+};
+struct os_lock_file *os_lock_file_open(const char *path, bool create); /* NULL sets errno. */
+void os_lock_file_close(struct os_lock_file *file);
+bool os_lock_file_intact(const struct os_lock_file *file); /* Not closed behind our back. */
+
+/* 1 if taken, 0 if another process has it, -1 with errno. */
+int os_byte_lock(const struct os_lock_file *file, uint64_t offset);
+void os_byte_unlock(const struct os_lock_file *file, uint64_t offset);
+/* Whether another process has it. Says yes when it cannot tell. */
+bool os_byte_held(const struct os_lock_file *file, uint64_t offset);
+
+sem_t *os_semaphore_open(const char *name); /* NULL sets errno. */
+void os_semaphore_close(sem_t *semaphore);
+void os_semaphore_post(sem_t *semaphore);
+void os_semaphore_wait(sem_t *semaphore, long timeout_us); /* A signal ends it early. */
+
+void os_sleep_us(long duration_us);
+uint64_t os_pid(void);
+int os_on_fork(void (*in_child)(void));
+
+#endif

@@ -1,0 +1,138 @@
+/* The eviction rule, at the ring's tail and within a pair of full buckets. */
+#include "policy.h"
+
+/* Hot entries are safe while they take up no more than 7/10 of the live bytes. */
+#define HOT_SHARE(total) ((total) * 7 / 10)
+
+static bool is_random(const struct shm_hold *hold) {
+    enum shm_policy policy = hold->engine->policy;
+    return policy == POLICY_ALLKEYS_RANDOM || policy == POLICY_VOLATILE_RANDOM;
+}
+
+static uint64_t next_random(struct shm_hold *hold) {
+    return avalanche(hold->engine->random += UINT64_C(0x9e3779b97f4a7c15));
+}
+
+static uint16_t fingerprint(uint64_t word) {
+    uint16_t bits = (uint16_t)(word >> 35);
+    return bits ? bits : 1;
+}
+
+uint64_t policy_admit(struct shm_hold *hold, uint64_t tag) {
+    uint16_t *ghost = policy_ghost(hold, tag);
+    if (!ghost || *ghost != fingerprint(tag))
+        return 0;
+    *ghost = 0;
+    return SLOT_HOT;
+}
+
+uint64_t policy_judge(struct shm_hold *hold, uint64_t word, uint64_t incoming_bytes) {
+    if (is_random(hold))
+        return next_random(hold) & 1 ? 0 : POLICY_EVICT;
+    uint64_t use = word & SLOT_USE_MASK, hot = book(hold->segment, BOOK_HOT_BYTES);
+    uint64_t evictable =
+        u64_less(book(hold->segment, BOOK_LIVE_BYTES), policy_protected_bytes(hold));
+    if (!(word & SLOT_HOT))
+        return use ? SLOT_HOT : POLICY_EVICT;
+    if (hot <= HOT_SHARE(evictable) && hot + incoming_bytes <= evictable)
+        return SLOT_HOT | use;
+    return use ? SLOT_HOT | (use - SLOT_USE_ONE) : POLICY_EVICT;
+}
+
+/* Readers' caches hold the window, and resizing the ghost table scrambles it, so follow the target
+ * only once it has drifted by a quarter. */
+static void follow(shm_word *hint, uint64_t target) {
+    uint64_t value = word_get(hint);
+    if (value > target + target / 4 || value < target - target / 4)
+        word_set(hint, target);
+}
+
+void policy_evict(struct shm_hold *hold, shm_word *slot, const struct shm_entry *entry) {
+    struct shm_segment *segment = hold->segment;
+    struct shm_control *control = segment->control;
+    uint64_t word = word_get(slot), age_ms = word_get(&control->eviction_age_ms);
+    uint64_t lived_ms = u64_less(hold->now_ms, entry_created_ms(segment, entry));
+    word_set(&control->eviction_age_ms, age_ms ? (age_ms * 7 + lived_ms + 4) / 8 : lived_ms);
+    if (!is_random(hold)) {
+        follow(&control->window_bytes, book(segment, BOOK_LIVE_BYTES) / 8);
+        follow(&control->ghosts_in_use, book(segment, BOOK_ENTRIES));
+        uint16_t *ghost = policy_ghost(hold, word);
+        if (ghost && !(word & SLOT_HOT))
+            *ghost = fingerprint(word);
+    }
+    commit_remove(hold, slot, entry, BOOK_EVICTIONS);
+}
+
+struct candidate {
+    shm_word *slot;
+    struct shm_entry entry;
+    uint64_t behind_bytes;
+};
+
+/* Of the hot or of the cold candidates: the least used, and among those the oldest. */
+static struct candidate *weakest(struct candidate *candidates, unsigned count, uint64_t hot) {
+    struct candidate *best = NULL;
+    uint64_t best_rank = UINT64_MAX;
+    for (struct candidate *each = candidates; each < candidates + count; each++) {
+        uint64_t word = word_get(each->slot);
+        uint64_t rank = ((word & SLOT_USE_MASK) << 4) + SHM_MAX_RING_BYTES - each->behind_bytes;
+        if ((word & SLOT_HOT) == hot && rank < best_rank) {
+            best = each;
+            best_rank = rank;
+        }
+    }
+    return best;
+}
+
+/* The tail's rule in miniature, since a ring that never fills never ages its entries. */
+static struct candidate *choose(struct shm_hold *hold, struct candidate *candidates,
+                                unsigned count) {
+    if (is_random(hold))
+        return &candidates[next_random(hold) % count];
+    unsigned hot_count = 0;
+    for (struct candidate *each = candidates; each < candidates + count; each++) {
+        uint64_t word = word_get(each->slot);
+        if (!(word & SLOT_HOT) && word & SLOT_USE_MASK)
+            commit_marks(hold, each->slot, &each->entry, SLOT_HOT);
+        hot_count += !!(word_get(each->slot) & SLOT_HOT);
+    }
+    struct candidate *victim =
+        weakest(candidates, count, hot_count > HOT_SHARE(count) ? SLOT_HOT : 0);
+    if (!victim)
+        return candidates;
+    if (word_get(victim->slot) & SLOT_USE_MASK) {
+        for (struct candidate *each = candidates; each < candidates + count; each++) {
+            uint64_t marks = word_get(each->slot) & (SLOT_HOT | SLOT_USE_MASK);
+            if (marks > SLOT_HOT)
+                commit_marks(hold, each->slot, &each->entry, marks - SLOT_USE_ONE);
+        }
+    }
+    return victim;
+}
+
+int policy_free_slot(struct shm_hold *hold, const struct shm_key *key, shm_word **slot) {
+    struct shm_segment *segment = hold->segment;
+    struct candidate candidates[2 * BUCKET_SLOTS];
+    uint64_t head_offset = offset_of(word_get(&segment->control->head));
+    unsigned count = 0;
+    for (int index = 0; index < 2 * BUCKET_SLOTS; index++) {
+        struct candidate *each = &candidates[count];
+        each->slot = key_bucket(segment, key, index / BUCKET_SLOTS) + index % BUCKET_SLOTS;
+        if (hold_must_keep(hold, each->slot))
+            continue;
+        if (!entry_load(segment, offset_of(word_get(each->slot)), &each->entry))
+            return SHM_CORRUPT;
+        if (hold_has_passed(hold, each->entry.deadline_ms)) {
+            commit_remove(hold, *slot = each->slot, &each->entry, BOOK_EXPIRATIONS);
+            return SHM_OK;
+        }
+        each->behind_bytes = ring_span(segment, each->entry.offset, head_offset);
+        count += !policy_protects(hold->engine->policy, &each->entry);
+    }
+    if (!count)
+        return SHM_SLOTS_FULL;
+    struct candidate *victim = choose(hold, candidates, count);
+    policy_evict(hold, *slot = victim->slot, &victim->entry);
+    word_set(&segment->control->books[BOOK_COLLISIONS], book(segment, BOOK_COLLISIONS) + 1);
+    return SHM_OK;
+}

@@ -1,0 +1,115 @@
+/* Rows of the process table: claiming one, and telling the dead from the slow. */
+#include "process.h"
+
+#include <errno.h>
+
+static struct shm_engine *engines;
+
+static uint32_t owner_row(uint64_t owner) { return (uint32_t)owner - 1; }
+
+/* A region and its successor share the lock file, each with a range of its own. */
+static uint64_t row_byte(const struct shm_engine *engine, uint32_t row) {
+    return (((engine->region_id & UINT64_C(0xffffffffff)) + 1) << 16) + row;
+}
+
+static void forget_row(struct shm_engine *engine) {
+    engine->owner = 0;
+    engine->row = &engine->no_row;
+    engine->checked_ms = 0;
+}
+
+static void forget_all_rows(void) {
+    for (struct shm_engine *engine = engines; engine; engine = engine->next)
+        forget_row(engine);
+}
+
+/* To the kernel, our own locks look free. */
+static bool is_ours(const struct shm_engine *engine, uint32_t row) {
+    for (const struct shm_engine *other = engines; other; other = other->next)
+        if (other->lock_file == engine->lock_file && other->region_id == engine->region_id &&
+            other->owner && owner_row(other->owner) == row)
+            return true;
+    return false;
+}
+
+static bool is_held(const struct shm_engine *engine, uint32_t row) {
+    return is_ours(engine, row) || os_byte_held(engine->lock_file, row_byte(engine, row));
+}
+
+static bool is_current(const struct shm_engine *engine, uint64_t owner) {
+    uint32_t row = owner_row(owner);
+    return row < engine->row_count &&
+           (uint32_t)atomic_load(&engine->rows[row].generation) == owner >> 32;
+}
+
+int process_enrol(struct shm_engine *engine, struct os_lock_file *lock_file) {
+    static bool watching_forks;
+    if (!watching_forks && (errno = os_on_fork(forget_all_rows)))
+        return SHM_SYSTEM;
+    watching_forks = true;
+    lock_file->users++;
+    engine->lock_file = lock_file;
+    engine->next = engines;
+    engines = engine;
+    return SHM_OK;
+}
+
+void process_withdraw(struct shm_engine *engine) {
+    if (!engine->lock_file)
+        return;
+    if (engine->owner && os_lock_file_intact(engine->lock_file))
+        os_byte_unlock(engine->lock_file, row_byte(engine, owner_row(engine->owner)));
+    struct shm_engine **link = &engines;
+    while (*link != engine)
+        link = &(*link)->next;
+    *link = engine->next;
+    os_lock_file_close(engine->lock_file);
+    engine->lock_file = NULL;
+    forget_row(engine);
+}
+
+int process_join(struct shm_engine *engine) {
+    if (engine->owner) {
+        /* Other code in this process may have opened and closed the file, dropping our lock. */
+        uint64_t byte = row_byte(engine, owner_row(engine->owner));
+        if (os_byte_lock(engine->lock_file, byte) == 1 && is_current(engine, engine->owner))
+            return SHM_OK;
+        os_byte_unlock(engine->lock_file, byte);
+        forget_row(engine);
+    }
+    uint64_t first = atomic_fetch_add(&engine->header->next_row, 1) % engine->row_count;
+    for (uint32_t step = 0; step < engine->row_count; step++) {
+        uint32_t row = (uint32_t)((first + step) % engine->row_count);
+        if (is_ours(engine, row))
+            continue;
+        int taken = os_byte_lock(engine->lock_file, row_byte(engine, row));
+        if (taken < 0)
+            return SHM_SYSTEM;
+        if (!taken)
+            continue;
+        /* Until this store the row's dead predecessor looks alive, which only delays a takeover. */
+        crash_point();
+        uint64_t generation = atomic_fetch_add(&engine->rows[row].generation, 1) + 1;
+        engine->row = &engine->rows[row];
+        word_set(&engine->row->pid, os_pid());
+        engine->owner = generation << 32 | (row + 1);
+        return SHM_OK;
+    }
+    return SHM_NO_ROW;
+}
+
+bool process_alive(const struct shm_engine *engine, uint64_t owner) {
+    return is_current(engine, owner) && is_held(engine, owner_row(owner));
+}
+
+uint64_t process_pid(const struct shm_engine *engine, uint64_t owner) {
+    uint32_t row = owner_row(owner);
+    return row < engine->row_count ? word_get(&engine->rows[row].pid) : 0;
+}
+
+unsigned process_count(const struct shm_engine *engine) {
+    unsigned count = 0;
+    for (uint32_t row = 0; row < engine->row_count; row++)
+        count += word_get(&engine->rows[row].pid) && is_held(engine, row);
+    return count;
+}

@@ -1,0 +1,20 @@
+/* The process table. A process owns a row for as long as it holds that row's byte of the lock
+ * file, which the kernel releases at death, even of a zombie, and never passes to a child. */
+#ifndef SHM_PROCESS_H
+#define SHM_PROCESS_H
+
+#include "engine.h"
+
+/* Enrols an engine, so that a forked child forgets its parent's row. */
+int process_enrol(struct shm_engine *engine, struct os_lock_file *lock_file);
+/* Gives up the row and the lock file. */
+void process_withdraw(struct shm_engine *engine);
+/* Claims a row, or makes sure of the one we have. */
+int process_join(struct shm_engine *engine);
+/* Whether the process that a lock word names can still be running. */
+bool process_alive(const struct shm_engine *engine, uint64_t owner);
+/* Its pid, in its own namespace; 0 if the word names no row. */
+uint64_t process_pid(const struct shm_engine *engine, uint64_t owner);
+unsigned process_count(const struct shm_engine *engine);
+
+#endif

@@ -1,0 +1,100 @@
+/* Reads that take no lock: find, copy, confirm. What was copied means nothing until confirmed.
+ *
+ * A slot holds only an offset. The reader loads the tail first and takes the entry's position to
+ * be the first one from that tail with that offset. The true position is never earlier, because a
+ * slot is rewritten before the tail passes its entry. Bytes are reused only behind the tail. So if
+ * the tail has not passed that position after the copy, the copy is the entry that the slot held.
+ *
+ * Say the ring has 100 bytes, the tail is (lap 7, 80) and the slot says 20: the position is (8,
+ * 20). A later tail of (8, 10) confirms the copy; one of (8, 30) sends the reader round again.
+ * The entry may have been replaced meanwhile. That is harmless: it was current during the call. */
+#ifndef SHM_READ_H
+#define SHM_READ_H
+
+#include "slots.h"
+
+/* After this many overtaken tries, a reader takes the lock. */
+#define READ_TRIES 4
+
+struct shm_read {
+    shm_word *slot;
+    uint64_t word;
+    uint64_t tail;
+    struct shm_entry entry;
+};
+
+SHM_INLINE bool read_confirm(const struct shm_segment *segment, const struct shm_read *read) {
+    /* Pairs with before_reuse in ring.c. */
+    atomic_thread_fence(memory_order_acquire);
+    uint64_t ahead = (uint32_t)((uint32_t)read->word - (uint32_t)read->tail);
+    return word_get(&segment->control->tail) - read->tail <= ahead;
+}
+
+/* Ask after the lookup, for a miss too: a retired region no longer sees writes. */
+SHM_INLINE bool read_is_retired(const struct shm_engine *engine) {
+    /* Keeps the lookup's loads ahead of this one; pairs with the swap that retires the region. */
+    atomic_thread_fence(memory_order_acquire);
+    return word_get(&engine->header->state) & STATE_RETIRED_MASK;
+}
+
+/* SHM_OK with a live entry yet to be confirmed; or SHM_NO, SHM_RETRY or SHM_CORRUPT. With SHM_NO,
+ * read->slot is set if the key was there but expired. */
+SHM_INLINE int read_find(const struct shm_segment *segment, const struct shm_key *key,
+                         uint64_t coarse_ms, struct shm_read *read) {
+    uint64_t tag = key_tag(key);
+    read->tail = word_acquire(&segment->control->tail);
+    for (int choice = 0; choice < 2; choice++) {
+        shm_word *bucket = key_bucket(segment, key, choice);
+        unsigned matches = bucket_match(bucket, SLOT_TAG_MASK, tag);
+        for (; matches; matches &= matches - 1) {
+            read->slot = bucket + __builtin_ctz(matches);
+            read->word = word_acquire(read->slot);
+            if (unlikely((read->word & SLOT_TAG_MASK) != tag))
+                continue;
+            if (unlikely(!entry_load(segment, offset_of(read->word), &read->entry)))
+                return read_confirm(segment, read) ? SHM_CORRUPT : SHM_RETRY;
+            if (unlikely(!entry_has_key(segment, &read->entry, key))) {
+                if (!read_confirm(segment, read))
+                    return SHM_RETRY;
+                continue;
+            }
+            uint64_t deadline_ms = read->entry.deadline_ms;
+            if (likely(deadline_ms > coarse_ms + COARSE_MARGIN_MS) || deadline_ms > os_precise_ms())
+                return SHM_OK;
+            /* The clock was read late: the key may have been given more time before that. */
+            atomic_thread_fence(memory_order_seq_cst);
+            uint64_t times = word_get(ring_word(segment, read->entry.offset + 8));
+            bool same = !((word_get(read->slot) ^ read->word) & ~SLOT_USE_MASK) &&
+                        (times & DEADLINE_NEVER) == deadline_ms;
+            return same && read_confirm(segment, read) ? SHM_NO : SHM_RETRY;
+        }
+    }
+    read->slot = NULL;
+    return SHM_NO;
+}
+
+SHM_INLINE void read_count_hit(struct shm_engine *engine, const struct shm_segment *segment,
+                               shm_word *slot, uint64_t word) {
+    word_bump(&engine->row->hits);
+    slot_count_use(segment, slot, word);
+    /* Relaxed: only a count. */
+    if (unlikely(segment->key_hits))
+        atomic_fetch_add_explicit(&segment->key_hits[slot - segment->slots], 1,
+                                  memory_order_relaxed);
+}
+
+/* Copies what the caller wants of an entry. It may be called again after an overtaken try, and may
+ * be called under the lock, so it must not block or re-enter. Returns SHM_OK or SHM_CALLER. */
+struct shm_sink {
+    int (*copy)(struct shm_sink *sink, const struct shm_segment *segment,
+                const struct shm_entry *entry, const shm_word *slot);
+};
+
+/* The whole read, retries included. With `count` it counts a hit or a miss, and removes an expired
+ * entry if the lock is free. */
+int read_key(struct shm_engine *engine, struct shm_key *key, bool count, struct shm_sink *sink);
+/* Reads whatever one slot holds, expired or not. Works on a retired region too. */
+int read_slot(struct shm_engine *engine, struct shm_segment *segment, uint64_t index,
+              struct shm_sink *sink);
+
+#endif

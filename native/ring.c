@@ -1,0 +1,62 @@
+/* Writes whole entries into the ring's free space, and views stored ones. */
+#include "ring.h"
+
+#include <stdlib.h>
+
+/* Pairs with the fence in read_confirm: a reader that sees any byte written after this also sees
+ * the tail that freed it. */
+SHM_INLINE void before_reuse(void) { atomic_thread_fence(memory_order_release); }
+
+void ring_put_entry(const struct shm_segment *segment, const struct shm_entry *entry,
+                    const struct shm_key *key, const struct shm_value *value, uint64_t created_ms) {
+    uint32_t created_low = (uint32_t)created_ms;
+    before_reuse();
+    word_set(ring_word(segment, entry->offset), entry->shape);
+    word_set(ring_word(segment, entry->offset + 8), created_ms >> 32 << 48 | entry->deadline_ms);
+    memcpy(segment->ring + ring_wrap(segment, entry->offset + 16), &created_low, 4);
+    ring_write(segment, entry_key_offset(segment, entry), key->bytes, key->length);
+    if (is_number(value->encoding))
+        word_set(entry_number(segment, entry), load64(value->bytes));
+    else
+        ring_write(segment, entry_value_offset(segment, entry), value->bytes, value->length);
+    /* The next entries land here, and these lines were last used a lap ago. */
+    __builtin_prefetch(segment->ring + ring_wrap(segment, entry->offset + entry->bytes + 192), 1);
+    __builtin_prefetch(segment->ring + ring_wrap(segment, entry->offset + entry->bytes + 256), 1);
+}
+
+void ring_copy_entry(const struct shm_segment *segment, const struct shm_entry *entry,
+                     uint64_t offset) {
+    uint64_t first = u64_min(entry->bytes, segment->ring_bytes - entry->offset);
+    before_reuse();
+    ring_write(segment, offset, segment->ring + entry->offset, first);
+    if (first < entry->bytes)
+        ring_write(segment, ring_wrap(segment, offset + first), segment->ring,
+                   entry->bytes - first);
+}
+
+bool view_open(const struct shm_segment *segment, const struct shm_entry *entry, bool detach,
+               struct shm_view *view) {
+    const uint8_t *start = segment->ring + entry->offset;
+    view->copy = NULL;
+    if (detach || entry->offset + entry->bytes > segment->ring_bytes) {
+        if (!(view->copy = malloc(entry->bytes)))
+            return false;
+        ring_read(segment, entry->offset, view->copy, entry->bytes);
+        start = view->copy;
+    }
+    view->key.bytes = start + ENTRY_HEADER_BYTES;
+    view->key.length = entry_key_bytes(entry);
+    view->key.type = entry_key_type(entry);
+    view->value = (struct shm_value){view->key.bytes + view->key.length, entry_value_bytes(entry),
+                                     entry_encoding(entry)};
+    if (is_number(view->value.encoding)) {
+        view->value.bytes = start + entry->bytes - 8;
+        view->value.length = 8;
+    }
+    return true;
+}
+
+void view_close(struct shm_view *view) {
+    if (view->copy)
+        free(view->copy);
+}

@@ -1,0 +1,180 @@
+/* The ring's bytes: positions, copies that wrap, and entry headers. Given an offset inside the
+ * ring and a length up to its size, nothing here touches memory outside it. */
+#ifndef SHM_RING_H
+#define SHM_RING_H
+
+#include "engine.h"
+
+/* An entry's header, read into private memory. */
+struct shm_entry {
+    uint64_t offset;
+    uint64_t shape;
+    uint64_t bytes; /* Header and padding included. */
+    uint64_t deadline_ms;
+};
+
+struct shm_value {
+    const uint8_t *bytes;
+    uint64_t length;
+    unsigned encoding;
+};
+
+/* Positions and slots both keep the offset in their low half. */
+SHM_INLINE uint64_t offset_of(uint64_t word) { return (uint64_t)(uint32_t)word * 8; }
+
+SHM_INLINE uint64_t ring_wrap(const struct shm_segment *segment, uint64_t offset) {
+    return offset >= segment->ring_bytes ? offset - segment->ring_bytes : offset;
+}
+
+/* Bytes from one offset forward to another. */
+SHM_INLINE uint64_t ring_span(const struct shm_segment *segment, uint64_t from, uint64_t to) {
+    return to >= from ? to - from : to + segment->ring_bytes - from;
+}
+
+SHM_INLINE uint64_t position_after(const struct shm_segment *segment, uint64_t position,
+                                   uint64_t bytes) {
+    if (unlikely(offset_of(position) + bytes >= segment->ring_bytes))
+        position += (UINT64_C(1) << 32) - segment->ring_bytes / 8;
+    return position + bytes / 8;
+}
+
+/* The lap count may wrap. */
+SHM_INLINE bool position_before(uint64_t a, uint64_t b) { return (int64_t)(a - b) < 0; }
+
+/* More than the ring's size if the two make no sense together. */
+SHM_INLINE uint64_t ring_used(const struct shm_segment *segment, uint64_t tail, uint64_t head) {
+    uint32_t laps = (uint32_t)(head >> 32) - (uint32_t)(tail >> 32);
+    if (unlikely(laps > 1 || offset_of(tail) >= segment->ring_bytes ||
+                 offset_of(head) >= segment->ring_bytes))
+        return UINT64_MAX;
+    return laps * segment->ring_bytes + offset_of(head) - offset_of(tail);
+}
+
+SHM_INLINE shm_word *ring_word(const struct shm_segment *segment, uint64_t offset) {
+    return (shm_word *)(void *)(segment->ring + ring_wrap(segment, offset));
+}
+
+SHM_INLINE void ring_read(const struct shm_segment *segment, uint64_t offset, void *into,
+                          uint64_t length) {
+    uint64_t first = segment->ring_bytes - offset;
+    if (likely(length <= first)) {
+        memcpy(into, segment->ring + offset, length);
+    } else {
+        memcpy(into, segment->ring + offset, first);
+        memcpy((uint8_t *)into + first, segment->ring, length - first);
+    }
+}
+
+SHM_INLINE void ring_write(const struct shm_segment *segment, uint64_t offset, const void *from,
+                           uint64_t length) {
+    uint64_t first = segment->ring_bytes - offset;
+    crash_point();
+    if (likely(length <= first)) {
+        memcpy(segment->ring + offset, from, length);
+    } else {
+        memcpy(segment->ring + offset, from, first);
+        crash_point();
+        memcpy(segment->ring, (const uint8_t *)from + first, length - first);
+    }
+}
+
+SHM_INLINE bool ring_equals(const struct shm_segment *segment, uint64_t offset,
+                            const uint8_t *bytes, uint64_t length) {
+    const uint8_t *stored = segment->ring + offset;
+    uint64_t first = segment->ring_bytes - offset;
+    if (unlikely(length > first))
+        return !memcmp(stored, bytes, first) &&
+               !memcmp(segment->ring, bytes + first, length - first);
+    if (length < 8)
+        return !length || load_short(stored, length) == load_short(bytes, length);
+    if (length > 16)
+        return !memcmp(stored, bytes, length);
+    return load64(stored) == load64(bytes) &&
+           load64(stored + length - 8) == load64(bytes + length - 8);
+}
+
+SHM_INLINE uint64_t entry_size(uint64_t key_bytes, uint64_t value_bytes) {
+    return (ENTRY_HEADER_BYTES + key_bytes + value_bytes + 7) & ~UINT64_C(7);
+}
+
+SHM_INLINE uint64_t key_shape(const struct shm_key *key) {
+    return (uint64_t)key->length << SHAPE_KEY_SHIFT | (uint64_t)key->type << SHAPE_KEY_TYPE_SHIFT;
+}
+
+SHM_INLINE bool is_number(unsigned encoding) {
+    return encoding == ENC_INT || encoding == ENC_FLOAT;
+}
+
+SHM_INLINE uint32_t entry_value_bytes(const struct shm_entry *e) { return (uint32_t)e->shape; }
+SHM_INLINE bool entry_is_timed(const struct shm_entry *e) {
+    return e->deadline_ms != DEADLINE_NEVER;
+}
+SHM_INLINE uint32_t entry_key_bytes(const struct shm_entry *e) {
+    return (uint16_t)(e->shape >> SHAPE_KEY_SHIFT);
+}
+SHM_INLINE enum shm_key_type entry_key_type(const struct shm_entry *e) {
+    return e->shape >> SHAPE_KEY_TYPE_SHIFT & 3;
+}
+SHM_INLINE unsigned entry_encoding(const struct shm_entry *e) {
+    return (unsigned)(e->shape >> SHAPE_ENCODING_SHIFT);
+}
+
+/* False if the offset or the lengths are out of bounds. */
+SHM_INLINE bool entry_load(const struct shm_segment *segment, uint64_t offset,
+                           struct shm_entry *entry) {
+    if (unlikely(offset >= segment->ring_bytes))
+        return false;
+    entry->offset = offset;
+    entry->shape = word_get(ring_word(segment, offset));
+    entry->deadline_ms = word_acquire(ring_word(segment, offset + 8)) & DEADLINE_NEVER;
+    entry->bytes = entry_size(entry_key_bytes(entry), entry_value_bytes(entry));
+    return entry->bytes <= segment->max_entry_bytes;
+}
+
+SHM_INLINE uint64_t entry_key_offset(const struct shm_segment *segment,
+                                     const struct shm_entry *entry) {
+    return ring_wrap(segment, entry->offset + ENTRY_HEADER_BYTES);
+}
+
+SHM_INLINE uint64_t entry_value_offset(const struct shm_segment *segment,
+                                       const struct shm_entry *entry) {
+    return ring_wrap(segment, entry->offset + ENTRY_HEADER_BYTES + entry_key_bytes(entry));
+}
+
+SHM_INLINE shm_word *entry_number(const struct shm_segment *segment,
+                                  const struct shm_entry *entry) {
+    return ring_word(segment, entry->offset + entry->bytes - 8);
+}
+
+SHM_INLINE uint64_t entry_created_ms(const struct shm_segment *segment,
+                                     const struct shm_entry *entry) {
+    uint64_t high = word_get(ring_word(segment, entry->offset + 8)) >> 48;
+    return high << 32 | load32(segment->ring + ring_wrap(segment, entry->offset + 16));
+}
+
+SHM_INLINE bool entry_has_key(const struct shm_segment *segment, const struct shm_entry *entry,
+                              const struct shm_key *key) {
+    return (entry->shape & SHAPE_KEY_MASK) == key_shape(key) &&
+           ring_equals(segment, entry_key_offset(segment, entry), key->bytes, key->length);
+}
+
+/* An entry's key and value, each in one piece: in the ring itself unless the entry wraps. */
+struct shm_view {
+    struct shm_key key;
+    struct shm_value value;
+    uint8_t *copy;
+};
+
+/* With `detach`, always copies, so that the view survives writes. False if out of memory. */
+bool view_open(const struct shm_segment *segment, const struct shm_entry *entry, bool detach,
+               struct shm_view *view);
+void view_close(struct shm_view *view);
+
+/* Writes an entry into free space at `offset`. Nothing refers to it yet. */
+void ring_put_entry(const struct shm_segment *segment, const struct shm_entry *entry,
+                    const struct shm_key *key, const struct shm_value *value, uint64_t created_ms);
+/* Copies an entry into free space at `offset`. */
+void ring_copy_entry(const struct shm_segment *segment, const struct shm_entry *entry,
+                     uint64_t offset);
+
+#endif

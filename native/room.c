@@ -1,0 +1,180 @@
+/* The tail's work, paced so that no single write pays for a lap.
+ *
+ * A write must leave the reserve free. It also tries, within a budget, to leave some headroom,
+ * which later writes use up while the tail crosses a long run of entries that have to stay. */
+#include "room.h"
+
+#include "policy.h"
+#include "sweep.h"
+
+/* Second chances that one write may hand out. */
+#define MAX_REPRIEVES 32
+/* The most that one write moves for headroom, as a multiple of its own size. */
+#define MAX_PACE 256
+
+SHM_INLINE uint64_t reserve_for(uint64_t largest_bytes, uint64_t bytes) {
+    return u64_max(u64_max(largest_bytes, bytes), SMALL_ENTRY_BYTES);
+}
+
+static bool is_admissible(struct shm_hold *hold, uint64_t bytes, const struct shm_entry *old) {
+    struct shm_segment *segment = hold->segment;
+    enum shm_policy policy = hold->engine->policy;
+    uint64_t staying = policy_protected_bytes(hold) + bytes, pinned_bytes = 0;
+    uint64_t limit = segment->ring_bytes - segment_slack(segment);
+    struct shm_entry pinned;
+    if (old && policy_protects(policy, old))
+        staying -= old->bytes;
+    if (hold->pinned && entry_load(segment, offset_of(word_get(hold->pinned)), &pinned) &&
+        !policy_protects(policy, &pinned))
+        staying += pinned_bytes = pinned.bytes;
+    if (staying + reserve_for(book(segment, BOOK_RESERVE_BYTES), bytes) <= limit)
+        return true;
+    /* Evicting large entries with a deadline would shrink the reserve too. */
+    uint64_t largest = u64_max(largest_entry_bytes(segment, true, false), pinned_bytes);
+    return policy_is_volatile(policy) && staying + reserve_for(largest, bytes) <= limit;
+}
+
+int room_admit(struct shm_hold *hold, uint64_t bytes, const struct shm_entry *old) {
+    enum shm_policy policy = hold->engine->policy;
+    if ((old && bytes <= old->bytes) || policy == POLICY_ALLKEYS_LRU ||
+        policy == POLICY_ALLKEYS_RANDOM)
+        return SHM_OK;
+    /* Two laps of the sweep at most: the second makes its bound exact, so that the next refusal
+     * needs none. */
+    for (uint64_t swept = 0; !is_admissible(hold, bytes, old); swept++) {
+        if (policy != POLICY_NOEVICTION || swept == 2 * (uint64_t)hold->segment->buckets ||
+            !sweep_is_due(hold))
+            return SHM_RING_FULL;
+        if (sweep_step(hold) < 0)
+            return SHM_CORRUPT;
+    }
+    return SHM_OK;
+}
+
+struct space {
+    uint64_t free_bytes;
+    uint64_t reserve_bytes;
+    uint64_t needed_bytes; /* The write and the reserve. */
+    uint64_t wanted_bytes; /* Those, and headroom. */
+    bool crowded;          /* Too few bytes are dead for compaction alone to be cheap. */
+};
+
+SHM_INLINE bool measure(struct shm_hold *hold, uint64_t bytes, uint64_t old_bytes,
+                        struct space *space) {
+    struct shm_segment *segment = hold->segment;
+    uint64_t capacity = segment->ring_bytes, live = book(segment, BOOK_LIVE_BYTES);
+    uint64_t used =
+        ring_used(segment, word_get(&segment->control->tail), word_get(&segment->control->head));
+    space->free_bytes = capacity - used;
+    space->reserve_bytes = reserve_for(book(segment, BOOK_RESERVE_BYTES), bytes);
+    space->needed_bytes = bytes + space->reserve_bytes;
+    space->crowded = live - old_bytes + space->needed_bytes > capacity - capacity / 8;
+    uint64_t staying = space->crowded ? policy_protected_bytes(hold) : live;
+    uint64_t headroom = u64_less(capacity, staying + space->needed_bytes) / 4;
+    if (space->crowded)
+        headroom = u64_min(headroom, segment_slack(segment));
+    space->wanted_bytes = space->needed_bytes + headroom;
+    return used <= capacity && live <= used && space->reserve_bytes <= segment->max_entry_bytes;
+}
+
+SHM_INLINE void pass_entry(struct shm_segment *segment, const struct shm_entry *entry) {
+    /* Readers learn here that these bytes may change. */
+    uint64_t tail = position_after(segment, word_get(&segment->control->tail), entry->bytes);
+    word_publish(&segment->control->tail, tail);
+    __builtin_prefetch(segment->ring + ring_wrap(segment, offset_of(tail) + 2 * entry->bytes));
+}
+
+struct effort {
+    uint64_t moved_bytes;
+    uint64_t reprieves;
+};
+
+/* Deals with a live entry at the tail. SHM_NO means that this write has done its share. */
+static int clear_tail(struct shm_hold *hold, shm_word *slot, const struct shm_entry *entry,
+                      uint64_t bytes, const struct space *space, struct effort *effort) {
+    struct shm_segment *segment = hold->segment;
+    uint64_t word = word_get(slot), marks = word & (SLOT_USE_MASK | SLOT_HOT);
+    bool optional = space->free_bytes >= space->needed_bytes, kept = hold_must_keep(hold, slot);
+    if (!kept && hold_has_passed(hold, entry->deadline_ms)) {
+        commit_remove(hold, slot, entry, BOOK_EXPIRATIONS);
+        return SHM_OK;
+    }
+    if (!kept && space->crowded && !policy_protects(hold->engine->policy, entry)) {
+        bool spent = effort->reprieves++ >= MAX_REPRIEVES && effort->moved_bytes >= 4 * bytes;
+        marks = policy_judge(hold, word, bytes);
+        if (marks != POLICY_EVICT && spent && optional)
+            return SHM_NO;
+        if (marks == POLICY_EVICT || spent) {
+            policy_evict(hold, slot, entry);
+            return SHM_OK;
+        }
+    } else if (optional) {
+        /* At this pace the headroom outlasts a whole lap of live entries. */
+        uint64_t headroom = space->free_bytes - space->needed_bytes + 1;
+        uint64_t pace = u64_min(book(segment, BOOK_LIVE_BYTES) / headroom + 1, MAX_PACE);
+        if (effort->moved_bytes >= u64_min(pace * bytes, book(segment, BOOK_LIVE_BYTES)))
+            return SHM_NO;
+    }
+    if (entry->bytes > space->free_bytes)
+        return SHM_CORRUPT;
+    commit_move(hold, slot, entry, marks);
+    effort->moved_bytes += entry->bytes;
+    return SHM_OK;
+}
+
+static __attribute__((noinline)) int work_tail(struct shm_hold *hold, uint64_t bytes,
+                                               uint64_t old_bytes) {
+    struct shm_segment *segment = hold->segment;
+    struct effort effort = {0, 0};
+    bool sampled = false;
+    for (;;) {
+        struct space space;
+        struct shm_entry entry;
+        shm_word *slot;
+        if (!measure(hold, bytes, old_bytes, &space))
+            return SHM_CORRUPT;
+        if (space.free_bytes >= space.wanted_bytes)
+            return SHM_OK;
+        if (!entry_load(segment, offset_of(word_get(&segment->control->tail)), &entry) ||
+            entry.bytes > segment->ring_bytes - space.free_bytes)
+            return SHM_CORRUPT;
+        int status = entry.shape & SHAPE_DEAD ? SHM_NO : hold_slot_of(hold, &entry, &slot);
+        if (status == SHM_OK) {
+            /* Replacing the entry at the tail is as good as moving it: it may use the reserve. */
+            if (slot == hold->replacing && space.free_bytes >= bytes &&
+                space.free_bytes + old_bytes >= space.needed_bytes)
+                return SHM_OK;
+            if (space.crowded && !sampled && sweep_is_due(hold)) {
+                sampled = true;
+                if (sweep_sample(hold, bytes) < 0)
+                    return SHM_CORRUPT;
+                continue;
+            }
+            /* An admitted write needs two laps at most, beyond its reprieves. */
+            if (effort.moved_bytes > (MAX_REPRIEVES + 4) * segment->ring_bytes)
+                return space.free_bytes >= space.needed_bytes ? SHM_OK : SHM_RING_FULL;
+            if ((status = clear_tail(hold, slot, &entry, bytes, &space, &effort)) == SHM_NO)
+                return SHM_OK;
+        }
+        if (status < 0)
+            return status;
+        pass_entry(segment, &entry);
+    }
+}
+
+int room_make(struct shm_hold *hold, uint64_t bytes, uint64_t old_bytes) {
+    struct shm_segment *segment = hold->segment;
+    struct space space;
+    struct shm_entry entry;
+    if (unlikely(!measure(hold, bytes, old_bytes, &space)))
+        return SHM_CORRUPT;
+    /* Passing dead entries changes nothing else that was measured. */
+    while (space.free_bytes < space.wanted_bytes) {
+        if (!entry_load(segment, offset_of(word_get(&segment->control->tail)), &entry) ||
+            !(entry.shape & SHAPE_DEAD) || entry.bytes > segment->ring_bytes - space.free_bytes)
+            return work_tail(hold, bytes, old_bytes);
+        pass_entry(segment, &entry);
+        space.free_bytes += entry.bytes;
+    }
+    return SHM_OK;
+}

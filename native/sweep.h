@@ -1,0 +1,22 @@
+/* Finds expired entries and turns them into dead bytes. It walks the slot table, whose order is
+ * random, so a few buckets tell how much of the whole segment has expired. */
+#ifndef SHM_SWEEP_H
+#define SHM_SWEEP_H
+
+#include "hold.h"
+
+/* Whether anything in the segment can have expired. */
+SHM_INLINE bool sweep_is_due(struct shm_hold *hold) {
+    return book(hold->segment, BOOK_TIMED_BYTES) &&
+           hold_has_passed(hold, word_get(&hold->segment->control->earliest_ms));
+}
+
+/* Sweeps the next bucket of the segment's own lap. Returns the entries removed, or SHM_CORRUPT. */
+int sweep_step(struct shm_hold *hold);
+/* Before evicting for a write: samples the segment, and goes on while that pays. */
+int sweep_sample(struct shm_hold *hold, uint64_t incoming_bytes);
+/* Sweeps `count` buckets from `first` in one hold. Returns the entries removed, or a failure. */
+int sweep_range(struct shm_engine *engine, struct shm_segment *segment, uint64_t first,
+                unsigned count);
+
+#endif

@@ -1,0 +1,22 @@
+"""Builds the C engine. Everything else is in pyproject.toml."""
+
+from glob import glob
+
+from setuptools import Extension, setup
+
+# No -march: a wheel must run on every CPU of its platform.
+OPTIMISE = ["-O2", "-flto", "-fno-plt"]
+
+setup(
+    ext_modules=[
+        Extension(
+            "shmcache._native",
+            sources=sorted(glob("native/**/*.c", recursive=True)),
+            depends=sorted(glob("native/**/*.h", recursive=True)),
+            include_dirs=["native"],
+            define_macros=[("_GNU_SOURCE", "1")],
+            extra_compile_args=["-std=c11", "-fvisibility=hidden", "-pthread", *OPTIMISE],
+            extra_link_args=["-pthread", *OPTIMISE],
+        )
+    ]
+)

@@ -1,0 +1,49 @@
+"""The exceptions. Each also derives from the built-in that fits it, where there is one."""
+
+
+class CacheError(Exception):
+    """The base of every error that shmcache defines."""
+
+
+class CacheNotFound(CacheError, FileNotFoundError):
+    """No cache has that name."""
+
+
+class CacheExists(CacheError, FileExistsError):
+    """A cache already has that name."""
+
+
+class CacheClosed(CacheError, ValueError):
+    """The handle was closed."""
+
+
+class CacheFull(CacheError):
+    """Protected entries leave no room, or the process table has no free row."""
+
+
+class EntryTooLarge(CacheError, ValueError):
+    """A key, or a key and its value, is over the limit."""
+
+
+class LockTimeout(CacheError, TimeoutError):
+    """A live process held a lock for longer than `lock_timeout`."""
+
+
+class SerializerError(CacheError):
+    """This handle cannot decode a stored value, or its serializer misbehaved."""
+
+
+class CorruptCache(CacheError):
+    """The region's bytes are damaged."""
+
+
+class IncompatibleCache(CacheError):
+    """The region was made by a newer release, or with another C library or word size."""
+
+
+class UntrustedCache(CacheError, PermissionError):
+    """One of the cache's files belongs to another user, or anyone may write to it."""
+
+
+class SnapshotError(CacheError):
+    """A snapshot file is truncated, damaged, foreign or too new."""

@@ -1,0 +1,43 @@
+import uuid
+
+import pytest
+
+import shmcache
+
+
+@pytest.fixture
+def new_name():
+    """Makes cache names that no other test uses, and destroys those caches afterwards."""
+    names = []
+
+    def make():
+        names.append(f"test-{uuid.uuid4().hex[:16]}")
+        return names[-1]
+
+    yield make
+    for name in names:
+        shmcache.destroy(name)
+
+
+@pytest.fixture
+def name(new_name):
+    return new_name()
+
+
+@pytest.fixture
+def new_cache(new_name):
+    """Makes caches, of 1 MiB unless told otherwise, and closes them afterwards."""
+    caches = []
+
+    def make(size="1MB", **options):
+        caches.append(shmcache.Cache(new_name(), size, **options))
+        return caches[-1]
+
+    yield make
+    for cache in caches:
+        cache.close()
+
+
+@pytest.fixture
+def cache(new_cache):
+    return new_cache()
