@@ -1,0 +1,131 @@
+"""Sizes and durations, read as people type them and written for people to read."""
+
+import math
+import operator
+import re
+from fractions import Fraction
+
+# Checked before any pattern runs, which bounds the work on absurd text.
+_MAX_TEXT = 100
+
+_QUANTITY = re.compile(r"([0-9]+(?:\.[0-9]*)?|\.[0-9]+)\s*([a-z]*)\s*")
+
+_BYTES = {"": 1, "b": 1, "byte": 1, "bytes": 1} | {
+    prefix + suffix: 1024**power
+    for power, prefix in enumerate("kmgt", start=1)
+    for suffix in ("", "b", "i", "ib")
+}
+
+_MILLISECONDS = {
+    name: length
+    for length, names in (
+        (1, "ms msec msecs millisecond milliseconds"),
+        (1_000, "s sec secs second seconds"),
+        (60_000, "m min mins minute minutes"),
+        (3_600_000, "h hr hrs hour hours"),
+        (86_400_000, "d day days"),
+        (604_800_000, "w week weeks"),
+    )
+    for name in names.split()
+}
+
+_SIZE_HELP = "write bytes, or a number with KB, MB, GB or TB, such as '64MB' or '1.5G'"
+_DURATION_HELP = "write seconds, or a number with ms, s, m, h, d or w, such as '90s' or '1h30m'"
+
+
+def _normalize(text: str, what: str, remedy: str) -> str:
+    """Refuses what is wrong for sizes and durations alike; returns the text ready to match."""
+    if len(text) > _MAX_TEXT:
+        raise ValueError(f"a {what} of {len(text):,} characters is too long; {remedy}")
+    if re.search(r"[0-9],[0-9]", text):
+        raise ValueError(
+            f"the {what} {text!r} is ambiguous, as a comma can mark thousands or decimals; "
+            "leave it out, or use a point for decimals"
+        )
+    if re.match(r"\s*-\s*[0-9.]", text):
+        raise ValueError(f"a {what} cannot be negative, got {text!r}; {remedy}")
+    return text.strip().lower()
+
+
+def parse_size(value: int | str) -> int:
+    """Returns a size in bytes, rounded down. Every unit is a power of 1024.
+
+    >>> parse_size("64 mb"), parse_size("1.5K"), parse_size(4096)
+    (67108864, 1536, 4096)
+    """
+    if not isinstance(value, str):
+        if isinstance(value, bool) or not hasattr(value, "__index__"):
+            raise TypeError(f"a size is an int or a str, not {type(value).__name__}; {_SIZE_HELP}")
+        size = operator.index(value)
+        if size < 0:
+            raise ValueError(f"a size cannot be negative; {_SIZE_HELP}")
+        return size
+    match = _QUANTITY.fullmatch(_normalize(value, "size", _SIZE_HELP))
+    if match is None or match[2] not in _BYTES:
+        raise ValueError(f"cannot read the size {value!r}; {_SIZE_HELP}")
+    number, unit_bytes = Fraction(match[1]), _BYTES[match[2]]
+    if unit_bytes == 1 and number.denominator != 1:
+        raise ValueError(f"the size {value!r} is not a whole number of bytes; {_SIZE_HELP}")
+    return int(number * unit_bytes)
+
+
+def parse_duration(text: str) -> float:
+    """Returns a duration in seconds. Several parts go from the largest unit to the smallest.
+
+    >>> parse_duration("250ms"), parse_duration("1h30m"), parse_duration("90")
+    (0.25, 5400.0, 90.0)
+    """
+    if not isinstance(text, str):
+        raise TypeError(f"a duration is a str, not {type(text).__name__}; {_DURATION_HELP}")
+    rest = _normalize(text, "duration", _DURATION_HELP)
+    total_ms, previous_ms = Fraction(0), math.inf
+    while match := _QUANTITY.match(rest):
+        rest = rest[match.end() :]
+        alone = previous_ms == math.inf and not rest
+        unit_ms = 1_000 if alone and not match[2] else _MILLISECONDS.get(match[2])
+        if unit_ms is None or unit_ms >= previous_ms:
+            break
+        total_ms += Fraction(match[1]) * unit_ms
+        previous_ms = unit_ms
+        if not rest:
+            return float(total_ms / 1_000)
+    raise ValueError(f"cannot read the duration {text!r}; {_DURATION_HELP}")
+
+
+def format_size(n: int) -> str:
+    """Returns a size to one decimal place.
+
+    >>> format_size(512), format_size(3_250_000)
+    ('512 B', '3.1 MiB')
+    """
+    if n < 0:
+        return "-" + format_size(-n)
+    if n < 1024:
+        return f"{n} B"
+    for power, prefix in enumerate("KMGTPE", start=1):
+        tenths = round(Fraction(n * 10, 1024**power))
+        if tenths < 10_240:
+            return f"{tenths // 10}.{tenths % 10} {prefix}iB"
+    return "over 1024 EiB"
+
+
+def format_duration(seconds: float) -> str:
+    """Returns a duration in at most two units.
+
+    >>> format_duration(0.25), format_duration(1.5), format_duration(5400)
+    ('250ms', '1.5s', '1h 30m')
+    """
+    if not math.isfinite(seconds):
+        return str(seconds)
+    if seconds < 0:
+        return "-" + format_duration(-seconds)
+    if 0 < seconds < 0.9995:
+        return f"{round(seconds * 1000)}ms"
+    if seconds < 59.95:
+        return f"{round(seconds, 1):g}s"
+    for large, small, small_seconds, limit in (("m", "s", 1, 60), ("h", "m", 60, 24)):
+        count, remainder = divmod(round(seconds / small_seconds), 60)
+        if count < limit:
+            return f"{count}{large} {remainder}{small}" if remainder else f"{count}{large}"
+    days, hours = divmod(round(seconds / 3600), 24)
+    return f"{days}d {hours}h" if hours else f"{days}d"
