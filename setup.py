@@ -5,7 +5,7 @@ from glob import glob
 from setuptools import Extension, setup
 
 # No -march: a wheel must run on every CPU of its platform.
-OPTIMISE = ["-O2", "-flto", "-fno-plt"]
+OPTIMISE = ["-O2", "-flto=auto", "-fno-plt"]
 
 setup(
     ext_modules=[

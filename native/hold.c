@@ -216,7 +216,10 @@ static void finish_reset(struct shm_hold *hold) {
     for (unsigned index = 0; index < BOOK_CELLS; index++)
         if ((index < BOOK_INSERTS || index >= BOOK_HITS) && book(segment, index))
             word_set(&control->books[index], 0);
-    word_set(&control->books[BOOK_DELETES], word_get(&control->commit_value));
+    /* Whatever came in and did not leave otherwise has now been deleted. */
+    word_set(&control->books[BOOK_DELETES], book(segment, BOOK_INSERTS) -
+                                                book(segment, BOOK_EVICTIONS) -
+                                                book(segment, BOOK_EXPIRATIONS));
     word_set(&control->window_bytes, 0);
     word_set(&control->ghosts_in_use, 0);
     word_set(&control->sweep_pause, 0);
@@ -227,9 +230,7 @@ static void finish_reset(struct shm_hold *hold) {
 }
 
 void commit_reset(struct shm_hold *hold) {
-    struct shm_segment *segment = hold->segment;
-    struct shm_control *control = segment->control;
-    word_set(&control->commit_value, book(segment, BOOK_DELETES) + book(segment, BOOK_ENTRIES));
+    struct shm_control *control = hold->segment->control;
     word_set(&control->head_after, word_get(&control->tail) + (UINT64_C(2) << 32));
     /* After this store the reset will be finished, by us or by a repair. */
     word_set(&control->armed, INTENT_RESET);

@@ -47,3 +47,7 @@ class UntrustedCache(CacheError, PermissionError):
 
 class SnapshotError(CacheError):
     """A snapshot file is truncated, damaged, foreign or too new."""
+
+
+class OptionsWarning(UserWarning):
+    """The cache already exists with other options, and is used as it is."""

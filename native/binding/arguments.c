@@ -1,0 +1,138 @@
+/* The general cases of argument parsing, and their error messages. */
+#include "arguments.h"
+
+#include <math.h>
+
+/* A thousand years. */
+#define MAX_TTL_S 31557600000.0
+
+static int parameter_index(const struct signature *signature, PyObject *name, int first) {
+    for (int index = first; signature->parameters[index]; index++)
+        if (!PyUnicode_CompareWithASCIIString(name, signature->parameters[index]))
+            return index;
+    return -1;
+}
+
+bool arguments_parse(const struct signature *signature, FAST_ARGUMENTS,
+                     PyObject *into[MAX_PARAMETERS]) {
+    if (nargs > signature->positional) {
+        PyErr_Format(PyExc_TypeError, "%s() takes at most %d positional arguments (%zd given)",
+                     signature->name, signature->positional, nargs);
+        return false;
+    }
+    for (int index = 0; index < MAX_PARAMETERS; index++)
+        into[index] = index < nargs ? args[index] : NULL;
+    for (Py_ssize_t given = 0; kwnames && given < PyTuple_GET_SIZE(kwnames); given++) {
+        PyObject *name = PyTuple_GET_ITEM(kwnames, given);
+        int index = parameter_index(signature, name, (int)nargs);
+        if (index < 0) {
+            PyErr_Format(PyExc_TypeError,
+                         parameter_index(signature, name, 0) < 0
+                             ? "%s() got an unexpected keyword argument %R"
+                             : "%s() got multiple values for argument %R",
+                         signature->name, name);
+            return false;
+        }
+        into[index] = args[nargs + given];
+    }
+    for (int index = (int)nargs; index < signature->required; index++) {
+        if (!into[index]) {
+            PyErr_Format(PyExc_TypeError, "%s() missing required argument '%s'", signature->name,
+                         signature->parameters[index]);
+            return false;
+        }
+    }
+    return true;
+}
+
+static const char *text_bytes(PyObject *text, struct key *key, Py_ssize_t *length) {
+    /* Refuse a huge key before encoding it. */
+    if ((*length = PyUnicode_GetLength(text)) > SHM_MAX_KEY_BYTES)
+        return "";
+    const char *bytes = PyUnicode_AsUTF8AndSize(text, length);
+    if (bytes || !PyErr_ExceptionMatches(PyExc_UnicodeEncodeError))
+        return bytes;
+    PyErr_Clear();
+    if (!(key->encoded = PyUnicode_AsEncodedString(text, "utf-8", "surrogatepass")))
+        return NULL;
+    *length = PyBytes_GET_SIZE(key->encoded);
+    return PyBytes_AS_STRING(key->encoded);
+}
+
+bool key_parse_any(struct module_state *state, PyObject *object, struct key *key) {
+    const char *bytes;
+    Py_ssize_t length;
+    if (PyLong_Check(object) && !PyBool_Check(object)) {
+        int overflow;
+        key->number = PyLong_AsLongLongAndOverflow(object, &overflow);
+        if (overflow) {
+            PyErr_SetString(PyExc_ValueError, "an int key must be from -2**63 to 2**63 - 1; "
+                                              "pass a larger one as str or bytes");
+            return false;
+        }
+        key->core.type = KEY_INT;
+        bytes = (const char *)&key->number;
+        length = 8;
+    } else if (PyBytes_Check(object)) {
+        key->core.type = KEY_BYTES;
+        bytes = PyBytes_AS_STRING(object);
+        length = PyBytes_GET_SIZE(object);
+    } else if (PyUnicode_Check(object)) {
+        key->core.type = KEY_STR;
+        if (!(bytes = text_bytes(object, key, &length)))
+            return false;
+    } else {
+        PyErr_Format(PyExc_TypeError, "a key must be str, bytes or int, not %s",
+                     Py_TYPE(object)->tp_name);
+        return false;
+    }
+    if (length > SHM_MAX_KEY_BYTES) {
+        Py_CLEAR(key->encoded);
+        PyErr_Format(state->entry_too_large,
+                     "the key has %zd bytes or more, the limit is 65,535; use a digest of it",
+                     length);
+        return false;
+    }
+    key->core.bytes = (const uint8_t *)bytes;
+    key->core.length = (uint32_t)length;
+    return true;
+}
+
+static bool ttl_seconds(struct module_state *state, PyObject *object, double *seconds) {
+    if (PyLong_Check(object) && !PyBool_Check(object)) {
+        int overflow;
+        long long whole = PyLong_AsLongLongAndOverflow(object, &overflow);
+        *seconds = overflow ? (double)INFINITY * overflow : (double)whole;
+    } else if (PyFloat_Check(object)) {
+        *seconds = PyFloat_AS_DOUBLE(object);
+    } else if (PyObject_TypeCheck(object, (PyTypeObject *)state->timedelta)) {
+        PyObject *total = PyObject_CallMethod(object, "total_seconds", NULL);
+        *seconds = total ? PyFloat_AsDouble(total) : -1;
+        Py_XDECREF(total);
+        return !PyErr_Occurred();
+    } else {
+        PyErr_Format(PyExc_TypeError,
+                     "ttl must be seconds (int or float), a timedelta or None, not %s",
+                     Py_TYPE(object)->tp_name);
+        return false;
+    }
+    return true;
+}
+
+bool ttl_parse_any(struct module_state *state, PyObject *object, uint64_t *ttl_ms) {
+    double seconds;
+    *ttl_ms = 0;
+    if (object == Py_None)
+        return true;
+    if (!ttl_seconds(state, object, &seconds))
+        return false;
+    if (!(seconds > 0 && seconds <= MAX_TTL_S)) {
+        PyErr_Format(PyExc_ValueError,
+                     "ttl must be above zero and at most 1,000 years, not %R; "
+                     "use None for an entry that never expires",
+                     object);
+        return false;
+    }
+    *ttl_ms = u64_max((uint64_t)(int64_t)(seconds * 1000 + 0.5), 1);
+    return true;
+}

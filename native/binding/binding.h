@@ -1,0 +1,58 @@
+/* The Python objects of shmcache._native.
+ *
+ * The GIL is what lets one thread at a time into the engine. No Python code runs, and the GIL is
+ * never released, while a segment is locked. */
+#ifndef SHM_BINDING_H
+#define SHM_BINDING_H
+
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+
+#include "engine.h"
+
+struct module_state {
+    PyTypeObject *lock_file_type;
+    PyTypeObject *engine_type;
+    PyTypeObject *cache_type;
+    PyObject *entry_too_large;
+    PyObject *timedelta;
+    PyObject *packer_type;
+    PyObject *idle_pack; /* A Packer's bound method; NULL while it is in use. */
+    PyObject *unpackb;
+    PyObject *codec_pack;
+    PyObject *codec_unpack;
+    int max_depth;
+};
+
+typedef struct {
+    PyObject ob_base;
+    struct os_lock_file *file;
+} LockFileObject;
+
+/* Keeps the mapping alive. Whoever releases the GIL or runs Python code needs a reference. */
+typedef struct {
+    PyObject ob_base;
+    struct shm_engine core;
+    Py_buffer region;
+    PyObject *memory;
+    PyObject *successor;
+} EngineObject;
+
+typedef struct {
+    PyObject ob_base;
+    EngineObject *engine; /* NULL when closed. */
+    struct module_state *state;
+    uint64_t default_ttl_ms;
+    double lock_timeout_s;
+    int encoding; /* ENC_MSGPACK, ENC_PICKLE or ENC_CUSTOM. */
+    PyObject *dumps;
+    PyObject *loads;
+} CacheObject;
+
+extern PyModuleDef native_module;
+extern PyType_Spec lock_file_spec, engine_spec, cache_spec;
+
+#define AS_METHOD(function) ((PyCFunction)(void (*)(void))(function))
+#define FAST_ARGUMENTS PyObject *const *args, Py_ssize_t nargs, PyObject *kwnames
+
+#endif

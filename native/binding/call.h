@@ -1,0 +1,47 @@
+/* One call into the engine for a handle: following the name, waiting for locks, raising errors.
+ * The engine may be another one on each attempt, so an attempt keeps nothing from the last. */
+#ifndef SHM_CALL_H
+#define SHM_CALL_H
+
+#include "binding.h"
+
+/* How long a handle trusts that its name still leads to its region. */
+#define RECHECK_MS 1000
+
+struct call {
+    CacheObject *cache;
+    uint64_t detail; /* For the message: an entry's bytes, or an encoding. */
+    struct shm_engine *engine;
+    uint64_t now_ms;
+    uint64_t waiting_since_ms;
+};
+
+/* Has Python check the name, rejoin after a fork, or raise CacheClosed. */
+bool call_refresh(struct call *call);
+/* Returns SHM_RETRY to go again, or SHM_CALLER with an exception set. */
+int call_recover(struct call *call, int status);
+/* Raises what Cache._failure makes of a status. Returns NULL. */
+PyObject *call_fail(CacheObject *cache, int status, uint64_t detail);
+
+SHM_INLINE bool engine_is_fresh(const EngineObject *engine, uint64_t now_ms) {
+    return engine && now_ms - engine->core.checked_ms < RECHECK_MS;
+}
+
+SHM_INLINE bool call_enter(struct call *call) {
+    call->now_ms = os_coarse_ms();
+    if (unlikely(!engine_is_fresh(call->cache->engine, call->now_ms)))
+        return call_refresh(call);
+    call->engine = &call->cache->engine->core;
+    return true;
+}
+
+/* Enters a region that is not retired, for calls that only look at its header. */
+bool call_enter_current(struct call *call);
+
+/* Leaves SHM_OK or SHM_NO in `status`, or SHM_CALLER with an exception set. */
+#define CALL_RUN(call, status, attempt)                                                            \
+    do                                                                                             \
+        (status) = call_enter(&(call)) ? (attempt) : SHM_CALLER;                                   \
+    while (unlikely((status) < 0) && ((status) = call_recover(&(call), (status))) == SHM_RETRY)
+
+#endif

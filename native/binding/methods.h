@@ -1,0 +1,42 @@
+/* The methods that shmcache.Cache inherits. cache_type.c lists and documents them. */
+#ifndef SHM_METHODS_H
+#define SHM_METHODS_H
+
+#include "binding.h"
+
+/* reads.c */
+PyObject *cache_get(CacheObject *self, FAST_ARGUMENTS);
+PyObject *cache_peek(CacheObject *self, FAST_ARGUMENTS);
+PyObject *cache_get_into(CacheObject *self, FAST_ARGUMENTS);
+PyObject *cache_get_many(CacheObject *self, FAST_ARGUMENTS);
+PyObject *cache_subscript(CacheObject *self, PyObject *key);
+int cache_contains(CacheObject *self, PyObject *key);
+PyObject *cache_describe(CacheObject *self, PyObject *key);
+PyObject *cache_read(CacheObject *self, FAST_ARGUMENTS);
+PyObject *cache_read_raw(CacheObject *self, PyObject *key);
+PyObject *cache_decode(CacheObject *self, PyObject *args);
+PyObject *cache_token(CacheObject *self, PyObject *key);
+PyObject *cache_board(CacheObject *self, PyObject *index);
+PyObject *raise_key_error(PyObject *key);
+
+/* writes.c */
+PyObject *cache_set(CacheObject *self, FAST_ARGUMENTS);
+PyObject *cache_add(CacheObject *self, FAST_ARGUMENTS);
+PyObject *cache_replace(CacheObject *self, FAST_ARGUMENTS);
+PyObject *cache_get_or_set(CacheObject *self, FAST_ARGUMENTS);
+PyObject *cache_swap(CacheObject *self, FAST_ARGUMENTS);
+PyObject *cache_delete(CacheObject *self, FAST_ARGUMENTS);
+PyObject *cache_pop(CacheObject *self, FAST_ARGUMENTS);
+PyObject *cache_touch(CacheObject *self, FAST_ARGUMENTS);
+PyObject *cache_rename(CacheObject *self, FAST_ARGUMENTS);
+PyObject *cache_copy(CacheObject *self, FAST_ARGUMENTS);
+int cache_assign(CacheObject *self, PyObject *key, PyObject *value);
+PyObject *cache_write_raw(CacheObject *self, PyObject *args);
+PyObject *cache_write_if(CacheObject *self, PyObject *args, PyObject *kwargs);
+PyObject *cache_board_swap(CacheObject *self, PyObject *args);
+
+/* counters.c */
+PyObject *cache_incr(CacheObject *self, FAST_ARGUMENTS);
+PyObject *cache_decr(CacheObject *self, FAST_ARGUMENTS);
+
+#endif

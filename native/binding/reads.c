@@ -1,0 +1,271 @@
+/* The methods that only read. */
+#include "arguments.h"
+#include "methods.h"
+#include "values.h"
+
+/* How many keys ahead get_many asks for buckets. */
+#define PREFETCH_KEYS 8
+
+PyObject *raise_key_error(PyObject *key) {
+    PyErr_SetObject(PyExc_KeyError, key);
+    return NULL;
+}
+
+static int read_into_sink(struct call *call, PyObject *key_object, bool count,
+                          struct shm_sink *sink) {
+    struct key key;
+    int status;
+    if (!key_parse(call->cache->state, key_object, &key))
+        return SHM_CALLER;
+    CALL_RUN(*call, status, read_key(call->engine, &key.core, count, sink));
+    key_release(&key);
+    return status;
+}
+
+/* Unless it returns SHM_OK, there is nothing to release. */
+static int fetch_key(struct call *call, PyObject *key, bool count, enum fetch_mode mode,
+                     struct fetch *fetch) {
+    fetch_init(fetch, call, mode);
+    int status = read_into_sink(call, key, count, &fetch->sink);
+    if (status != SHM_OK)
+        fetch_release(fetch);
+    return status;
+}
+
+/* On a miss this and `lookup` return `fallback`, even if that is NULL. */
+static __attribute__((noinline)) PyObject *lookup_fully(CacheObject *self, PyObject *key,
+                                                        PyObject *fallback, bool count) {
+    struct call call = {.cache = self};
+    struct fetch fetch;
+    int status = fetch_key(&call, key, count, FETCH_VALUE, &fetch);
+    return status == SHM_OK ? fetch_value(&fetch) : status < 0 ? NULL : Py_XNewRef(fallback);
+}
+
+/* One try with nothing in the way; anything unusual starts again in lookup_fully. */
+static PyObject *lookup(CacheObject *self, PyObject *key_object, PyObject *fallback) {
+    uint64_t now_ms = os_coarse_ms();
+    struct key other;
+    struct shm_key key;
+    if (likely(key_is_plain(key_object))) {
+        key = key_from_plain(key_object);
+    } else if (PyUnicode_Check(key_object)) {
+        return lookup_fully(self, key_object, fallback, true);
+    } else if (key_parse(self->state, key_object, &other)) {
+        key = other.core;
+    } else {
+        return NULL;
+    }
+    if (unlikely(!engine_is_fresh(self->engine, now_ms)))
+        return lookup_fully(self, key_object, fallback, true);
+    struct shm_engine *engine = &self->engine->core;
+    const struct shm_segment *segment = engine_place(engine, &key);
+    struct shm_read read;
+    int status = read_find(segment, &key, now_ms, &read);
+    if (likely(status == SHM_OK)) {
+        struct copy copy = {0};
+        if (unlikely(!copy_take(segment, &read.entry, false, &copy)))
+            return NULL;
+        if (likely(read_confirm(segment, &read) && !read_is_retired(engine))) {
+            read_count_hit(engine, segment, read.slot, read.word);
+            return copy_decode(self, &copy);
+        }
+        Py_XDECREF(copy.object);
+    } else if (status == SHM_NO && !read.slot && !read_is_retired(engine)) {
+        word_bump(&engine->row->misses);
+        return Py_XNewRef(fallback);
+    }
+    return lookup_fully(self, key_object, fallback, true);
+}
+
+static __attribute__((noinline)) PyObject *get_with_keywords(CacheObject *self, FAST_ARGUMENTS) {
+    static const struct signature signature = {"get", 1, 2, {"key", "default"}};
+    PyObject *given[MAX_PARAMETERS];
+    if (!arguments_parse(&signature, args, nargs, kwnames, given))
+        return NULL;
+    return lookup(self, given[0], given[1] ? given[1] : Py_None);
+}
+
+PyObject *cache_get(CacheObject *self, FAST_ARGUMENTS) {
+    if (unlikely(kwnames || (size_t)nargs - 1 > 1))
+        return get_with_keywords(self, args, nargs, kwnames);
+    return lookup(self, args[0], nargs == 2 ? args[1] : Py_None);
+}
+
+PyObject *cache_peek(CacheObject *self, FAST_ARGUMENTS) {
+    static const struct signature signature = {"peek", 1, 2, {"key", "default"}};
+    PyObject *given[MAX_PARAMETERS];
+    if (!arguments_parse(&signature, args, nargs, kwnames, given))
+        return NULL;
+    return lookup_fully(self, given[0], given[1] ? given[1] : Py_None, false);
+}
+
+PyObject *cache_subscript(CacheObject *self, PyObject *key) {
+    PyObject *value = lookup(self, key, NULL);
+    return value || PyErr_Occurred() ? value : raise_key_error(key);
+}
+
+int cache_contains(CacheObject *self, PyObject *key) {
+    struct call call = {.cache = self};
+    struct fetch fetch;
+    int status = fetch_key(&call, key, false, FETCH_NOTHING, &fetch);
+    return status < 0 ? -1 : status == SHM_OK;
+}
+
+static void prefetch_bucket(CacheObject *self, PyObject *key_object) {
+    if (self->engine && key_is_plain(key_object)) {
+        struct shm_key key = key_from_plain(key_object);
+        const struct shm_segment *segment = engine_place(&self->engine->core, &key);
+        __builtin_prefetch(key_bucket(segment, &key, 0));
+    }
+}
+
+PyObject *cache_get_many(CacheObject *self, FAST_ARGUMENTS) {
+    static const struct signature signature = {"get_many", 1, 1, {"keys"}};
+    PyObject *given[MAX_PARAMETERS];
+    if (!arguments_parse(&signature, args, nargs, kwnames, given))
+        return NULL;
+    if (PyUnicode_Check(given[0]) || PyBytes_Check(given[0]))
+        return PyErr_Format(PyExc_TypeError, "get_many() takes a collection of keys, not one %s",
+                            Py_TYPE(given[0])->tp_name);
+    struct call call = {.cache = self};
+    PyObject *keys = call_enter(&call) ? PySequence_Tuple(given[0]) : NULL;
+    PyObject *found = keys ? PyDict_New() : NULL;
+    for (Py_ssize_t index = 0; found && index < PyTuple_GET_SIZE(keys); index++) {
+        if (index + PREFETCH_KEYS < PyTuple_GET_SIZE(keys))
+            prefetch_bucket(self, PyTuple_GET_ITEM(keys, index + PREFETCH_KEYS));
+        PyObject *key = PyTuple_GET_ITEM(keys, index), *value = lookup(self, key, NULL);
+        if (value ? PyDict_SetItem(found, key, value) < 0 : PyErr_Occurred() != NULL)
+            Py_CLEAR(found);
+        Py_XDECREF(value);
+    }
+    Py_XDECREF(keys);
+    return found;
+}
+
+struct buffer_sink {
+    struct shm_sink sink;
+    Py_buffer buffer;
+    struct shm_entry entry;
+};
+
+static int copy_to_buffer(struct shm_sink *sink, const struct shm_segment *segment,
+                          const struct shm_entry *entry, const shm_word *Py_UNUSED(slot)) {
+    struct buffer_sink *into = (struct buffer_sink *)sink;
+    uint32_t length = entry_value_bytes(entry);
+    into->entry = *entry;
+    if (entry_encoding(entry) == ENC_BYTES && length && length <= into->buffer.len)
+        ring_read(segment, entry_value_offset(segment, entry), into->buffer.buf, length);
+    return SHM_OK;
+}
+
+PyObject *cache_get_into(CacheObject *self, FAST_ARGUMENTS) {
+    static const struct signature signature = {"get_into", 2, 2, {"key", "buffer"}};
+    PyObject *given[MAX_PARAMETERS];
+    struct call call = {.cache = self};
+    struct buffer_sink into = {.sink = {copy_to_buffer}};
+    if (!arguments_parse(&signature, args, nargs, kwnames, given))
+        return NULL;
+    if (PyObject_GetBuffer(given[1], &into.buffer, PyBUF_WRITABLE) < 0) {
+        PyErr_Clear();
+        return PyErr_Format(PyExc_TypeError,
+                            "buffer must be writable and contiguous, like a bytearray; this %s "
+                            "is not",
+                            Py_TYPE(given[1])->tp_name);
+    }
+    int status = read_into_sink(&call, given[0], true, &into.sink);
+    Py_ssize_t room = into.buffer.len, length = entry_value_bytes(&into.entry);
+    PyBuffer_Release(&into.buffer);
+    if (status != SHM_OK)
+        return status < 0 ? NULL : Py_NewRef(Py_None);
+    if (entry_encoding(&into.entry) != ENC_BYTES)
+        return PyErr_Format(PyExc_TypeError, "the value of %R is not stored as bytes; use get()",
+                            given[0]);
+    if (length > room)
+        return PyErr_Format(PyExc_ValueError,
+                            "the value has %zd bytes and the buffer %zd; pass a larger buffer",
+                            length, room);
+    return PyLong_FromSsize_t(length);
+}
+
+static PyObject *deadline_object(const struct shm_entry *entry) {
+    return entry_is_timed(entry) ? PyLong_FromUnsignedLongLong(entry->deadline_ms)
+                                 : Py_NewRef(Py_None);
+}
+
+PyObject *cache_describe(CacheObject *self, PyObject *key) {
+    struct call call = {.cache = self};
+    struct fetch fetch;
+    int status = fetch_key(&call, key, false, FETCH_NOTHING, &fetch);
+    if (status != SHM_OK)
+        return status < 0 ? NULL : raise_key_error(key);
+    return Py_BuildValue("NK", deadline_object(&fetch.entry), (unsigned long long)fetch.key_hits);
+}
+
+PyObject *cache_read(CacheObject *self, FAST_ARGUMENTS) {
+    static const struct signature signature = {"_read", 2, 2, {"key", "count"}};
+    PyObject *given[MAX_PARAMETERS], *value;
+    struct call call = {.cache = self};
+    struct fetch fetch;
+    if (!arguments_parse(&signature, args, nargs, kwnames, given))
+        return NULL;
+    int status = fetch_key(&call, given[0], given[1] == Py_True, FETCH_VALUE, &fetch);
+    if (status != SHM_OK)
+        return status < 0 ? NULL : Py_NewRef(Py_None);
+    if (!(value = fetch_value(&fetch)))
+        return NULL;
+    return Py_BuildValue("NKNI", value, (unsigned long long)fetch.created_ms,
+                         deadline_object(&fetch.entry),
+                         entry_key_bytes(&fetch.entry) + entry_value_bytes(&fetch.entry));
+}
+
+PyObject *cache_read_raw(CacheObject *self, PyObject *key) {
+    struct call call = {.cache = self};
+    struct fetch fetch;
+    int status = fetch_key(&call, key, false, FETCH_BYTES, &fetch);
+    if (status != SHM_OK)
+        return status < 0 ? NULL : Py_NewRef(Py_None);
+    PyObject *data = fetch.copy.object ? fetch.copy.object
+                                       : PyBytes_FromStringAndSize((char *)&fetch.copy.bits, 8);
+    return Py_BuildValue("INKN", fetch.copy.encoding, data, (unsigned long long)fetch.created_ms,
+                         deadline_object(&fetch.entry));
+}
+
+PyObject *cache_decode(CacheObject *self, PyObject *args) {
+    struct copy copy = {0};
+    PyObject *data;
+    if (!PyArg_ParseTuple(args, "IS", &copy.encoding, &data))
+        return NULL;
+    if (!is_number(copy.encoding))
+        copy.object = Py_NewRef(data);
+    else if (PyBytes_GET_SIZE(data) == 8)
+        memcpy(&copy.bits, PyBytes_AS_STRING(data), 8);
+    else
+        return call_fail(self, SHM_CORRUPT, 0);
+    if (copy.encoding == ENC_ASCII)
+        copy.encoding = ENC_UTF8;
+    return copy_decode(self, &copy);
+}
+
+PyObject *cache_token(CacheObject *self, PyObject *key_object) {
+    struct call call = {.cache = self};
+    struct key key;
+    PyObject *token = NULL;
+    if (!key_parse(self->state, key_object, &key))
+        return NULL;
+    if (call_enter_current(&call)) {
+        engine_place(call.engine, &key.core);
+        token = PyLong_FromUnsignedLongLong(engine_token(call.engine, &key.core));
+    }
+    key_release(&key);
+    return token;
+}
+
+PyObject *cache_board(CacheObject *self, PyObject *index_object) {
+    struct call call = {.cache = self};
+    size_t index = PyLong_AsSize_t(index_object);
+    if (index >= SHM_BOARD_WORDS)
+        return PyErr_Occurred() ? NULL : PyErr_Format(PyExc_IndexError, "no such board word");
+    if (!call_enter_current(&call))
+        return NULL;
+    return PyLong_FromUnsignedLongLong(atomic_load(&call.engine->header->board[index]));
+}

@@ -1,0 +1,238 @@
+/* Encoding and decoding. What this stores, it can read back as the same type. */
+#include "values.h"
+
+/* A Packer keeps its largest buffer. */
+#define KEEP_PACKER_BYTES (256 * 1024)
+
+/* Whether msgpack returns this tree as it is, unaided. Spends `budget` at no more than a byte per
+ * byte of output, which bounds the walk over shared references. */
+static bool is_plain(PyObject *object, int depth_left, int64_t *budget) {
+    PyTypeObject *type = Py_TYPE(object);
+    int overflow = 0;
+    --*budget;
+    if (type == &PyUnicode_Type) {
+        *budget -= PyUnicode_GET_LENGTH(object);
+    } else if (type == &PyLong_Type) {
+        PyLong_AsLongLongAndOverflow(object, &overflow);
+    } else if (type == &PyBytes_Type) {
+        *budget -= PyBytes_GET_SIZE(object);
+    } else if (type == &PyDict_Type && depth_left) {
+        PyObject *key, *item;
+        for (Py_ssize_t position = 0; PyDict_Next(object, &position, &key, &item);) {
+            if (!PyUnicode_CheckExact(key))
+                return false;
+            *budget -= PyUnicode_GET_LENGTH(key);
+            if (!is_plain(item, depth_left - 1, budget))
+                return false;
+        }
+    } else if (type == &PyList_Type && depth_left) {
+        for (Py_ssize_t index = 0; index < PyList_GET_SIZE(object); index++)
+            if (!is_plain(PyList_GET_ITEM(object, index), depth_left - 1, budget))
+                return false;
+    } else if (type != &PyFloat_Type && type != &PyBool_Type && object != Py_None) {
+        return false;
+    }
+    return !overflow && *budget >= 0;
+}
+
+/* Packing may start the collector, whose finalizers may call us, so a Packer in use is not shared.
+ */
+static PyObject *pack_plain(struct module_state *state, PyObject *object) {
+    PyObject *pack = state->idle_pack;
+    state->idle_pack = NULL;
+    if (!pack) {
+        PyObject *packer = PyObject_CallNoArgs(state->packer_type);
+        pack = packer ? PyObject_GetAttrString(packer, "pack") : NULL;
+        Py_XDECREF(packer);
+        if (!pack)
+            return NULL;
+    }
+    PyObject *packed = PyObject_CallOneArg(pack, object);
+    if (packed && PyBytes_GET_SIZE(packed) <= KEEP_PACKER_BYTES && !state->idle_pack)
+        state->idle_pack = pack;
+    else
+        Py_DECREF(pack);
+    return packed;
+}
+
+static PyObject *pack(CacheObject *cache, PyObject *object, unsigned *encoding) {
+    struct module_state *state = cache->state;
+    struct call call = {.cache = cache};
+    if (!call_enter_current(&call))
+        return NULL;
+    long long limit = call.engine->segments[0].max_entry_bytes - ENTRY_HEADER_BYTES;
+    int64_t budget = limit;
+    PyObject *packed;
+    if (is_plain(object, state->max_depth, &budget)) {
+        *encoding = ENC_MSGPACK;
+        if ((packed = pack_plain(state, object)) ||
+            !PyErr_ExceptionMatches(PyExc_UnicodeEncodeError))
+            return packed;
+        PyErr_Clear();
+    }
+    *encoding = ENC_MSGPACK_EXT;
+    packed = PyObject_CallFunction(state->codec_pack, "OL", object, limit);
+    if (!packed && cache->engine && PyErr_ExceptionMatches(state->entry_too_large))
+        word_bump(&cache->engine->core.row->rejected);
+    return packed;
+}
+
+static bool adopt(struct value *value, PyObject *encoded, unsigned encoding) {
+    if (!(value->encoded = encoded))
+        return false;
+    value->core = (struct shm_value){(const uint8_t *)PyBytes_AS_STRING(encoded),
+                                     (uint64_t)PyBytes_GET_SIZE(encoded), encoding};
+    return true;
+}
+
+static bool serialize(CacheObject *cache, PyObject *object, struct value *value) {
+    if (!cache->dumps) {
+        PyErr_SetString(PyExc_TypeError, "this handle has no serializer");
+        return false;
+    }
+    PyObject *encoded = PyObject_CallOneArg(cache->dumps, object);
+    if (encoded && !PyBytes_Check(encoded)) {
+        Py_DECREF(encoded);
+        PyErr_SetString(PyExc_TypeError, "the serializer's dumps must return bytes");
+        return false;
+    }
+    return adopt(value, encoded, (unsigned)cache->encoding);
+}
+
+static bool inline_value(struct value *value, unsigned encoding) {
+    value->core =
+        (struct shm_value){(const uint8_t *)&value->bits, is_number(encoding) ? 8 : 0, encoding};
+    return true;
+}
+
+bool value_encode_number(PyObject *object, struct value *value) {
+    if (PyLong_CheckExact(object)) {
+        int overflow;
+        value->bits = (uint64_t)PyLong_AsLongLongAndOverflow(object, &overflow);
+        return !overflow && inline_value(value, ENC_INT);
+    }
+    if (!PyFloat_CheckExact(object))
+        return false;
+    memcpy(&value->bits, &((PyFloatObject *)object)->ob_fval, 8);
+    return inline_value(value, ENC_FLOAT);
+}
+
+bool value_encode_any(CacheObject *cache, PyObject *object, struct value *value) {
+    if (cache->encoding == ENC_CUSTOM)
+        return serialize(cache, object, value);
+    if (PyUnicode_CheckExact(object)) {
+        if (!PyUnicode_IS_COMPACT_ASCII(object))
+            return adopt(value, PyUnicode_AsEncodedString(object, "utf-8", "surrogatepass"),
+                         ENC_UTF8);
+        value->core = (struct shm_value){PyUnicode_1BYTE_DATA(object),
+                                         (uint64_t)PyUnicode_GET_LENGTH(object), ENC_ASCII};
+        return true;
+    }
+    if (value_encode_number(object, value))
+        return true;
+    if (object == Py_None)
+        return inline_value(value, ENC_NONE);
+    if (PyBool_Check(object))
+        return inline_value(value, object == Py_True ? ENC_TRUE : ENC_FALSE);
+    if (PyMemoryView_Check(object))
+        return adopt(value, PyBytes_FromObject(object), ENC_BYTES);
+    if (cache->encoding == ENC_PICKLE)
+        return serialize(cache, object, value);
+    unsigned encoding = ENC_MSGPACK;
+    PyObject *packed = pack(cache, object, &encoding);
+    return adopt(value, packed, encoding);
+}
+
+/* Damage must not leave Python with an "ASCII" string that is not. */
+static bool is_ascii(PyObject *text) {
+    const uint8_t *bytes = PyUnicode_1BYTE_DATA(text);
+    size_t length = (size_t)PyUnicode_GET_LENGTH(text);
+    if (length < 8)
+        return !length || !(load_short(bytes, length) & UINT64_C(0x8080808080808080));
+    uint64_t __attribute__((vector_size(16))) wide = {load64(bytes + length - 8), 0}, next;
+    size_t index = 0;
+    for (; index + 16 <= length; index += 16) {
+        memcpy(&next, bytes + index, 16);
+        wide |= next;
+    }
+    uint64_t rest = index + 8 <= length ? load64(bytes + index) : 0;
+    return !((wide[0] | wide[1] | rest) & UINT64_C(0x8080808080808080));
+}
+
+static bool is_readable(const CacheObject *cache, unsigned encoding) {
+    return encoding < ENC_PICKLE || (encoding == (unsigned)cache->encoding && cache->loads);
+}
+
+static PyObject *unless_damaged(CacheObject *cache, PyObject *decoded) {
+    if (decoded ||
+        !(PyErr_ExceptionMatches(PyExc_ValueError) || PyErr_ExceptionMatches(PyExc_TypeError) ||
+          PyErr_ExceptionMatches(PyExc_OverflowError)))
+        return decoded;
+    PyErr_Clear();
+    return call_fail(cache, SHM_CORRUPT, 0);
+}
+
+static PyObject *decode_object(CacheObject *cache, PyObject *object, unsigned encoding) {
+    switch (encoding) {
+    case ENC_ASCII:
+        return is_ascii(object) ? Py_NewRef(object) : call_fail(cache, SHM_CORRUPT, 0);
+    case ENC_UTF8:
+        return unless_damaged(cache,
+                              PyUnicode_DecodeUTF8(PyBytes_AS_STRING(object),
+                                                   PyBytes_GET_SIZE(object), "surrogatepass"));
+    case ENC_NONE:
+        Py_RETURN_NONE;
+    case ENC_FALSE:
+        Py_RETURN_FALSE;
+    case ENC_TRUE:
+        Py_RETURN_TRUE;
+    case ENC_MSGPACK:
+        return unless_damaged(cache, PyObject_CallOneArg(cache->state->unpackb, object));
+    case ENC_MSGPACK_EXT:
+        return PyObject_CallOneArg(cache->state->codec_unpack, object);
+    default:
+        return is_readable(cache, encoding) ? PyObject_CallOneArg(cache->loads, object)
+                                            : call_fail(cache, SHM_CALLER, encoding);
+    }
+}
+
+PyObject *copy_decode_any(CacheObject *cache, PyObject *object, unsigned encoding, uint64_t bits) {
+    if (encoding == ENC_INT)
+        return PyLong_FromLongLong((long long)bits);
+    if (encoding == ENC_FLOAT) {
+        double real;
+        memcpy(&real, &bits, 8);
+        return PyFloat_FromDouble(real);
+    }
+    PyObject *decoded = decode_object(cache, object, encoding);
+    Py_DECREF(object);
+    return decoded;
+}
+
+static int fetch_entry(struct shm_sink *sink, const struct shm_segment *segment,
+                       const struct shm_entry *entry, const shm_word *slot) {
+    struct fetch *fetch = (struct fetch *)sink;
+    fetch_release(fetch);
+    if (fetch->mode == FETCH_READABLE && !is_readable(fetch->call->cache, entry_encoding(entry))) {
+        fetch->call->detail = entry_encoding(entry);
+        return SHM_CALLER;
+    }
+    fetch->found = true;
+    fetch->entry = *entry;
+    fetch->created_ms = entry_created_ms(segment, entry);
+    fetch->key_hits = segment->key_hits ? word_get(&segment->key_hits[slot - segment->slots]) : 0;
+    return fetch->mode == FETCH_NOTHING ||
+                   copy_take(segment, entry, fetch->mode == FETCH_BYTES, &fetch->copy)
+               ? SHM_OK
+               : SHM_CALLER;
+}
+
+void fetch_init(struct fetch *fetch, struct call *call, enum fetch_mode mode) {
+    *fetch = (struct fetch){.sink = {fetch_entry}, .call = call, .mode = mode};
+}
+
+PyObject *fetch_value(struct fetch *fetch) {
+    struct copy copy = fetch->copy;
+    fetch->copy.object = NULL;
+    return copy_decode(fetch->call->cache, &copy);
+}

@@ -1,0 +1,97 @@
+/* Values to bytes and back. Scalars are done here; the rest goes to msgpack or the serializer. */
+#ifndef SHM_VALUES_H
+#define SHM_VALUES_H
+
+#include "call.h"
+#include "read.h"
+
+/* Borrows from the Python object. Must not be copied, and needs value_release. */
+struct value {
+    struct shm_value core;
+    PyObject *encoded;
+    uint64_t bits;
+};
+
+bool value_encode_any(CacheObject *cache, PyObject *object, struct value *value);
+/* False, with no exception, unless it is a float or a 64-bit int. */
+bool value_encode_number(PyObject *object, struct value *value);
+
+SHM_INLINE bool value_encode(CacheObject *cache, PyObject *object, struct value *value) {
+    value->encoded = NULL;
+    if (!PyBytes_CheckExact(object) || cache->encoding == ENC_CUSTOM)
+        return value_encode_any(cache, object, value);
+    value->core = (struct shm_value){(const uint8_t *)PyBytes_AS_STRING(object),
+                                     (uint64_t)PyBytes_GET_SIZE(object), ENC_BYTES};
+    return true;
+}
+
+SHM_INLINE void value_release(struct value *value) { Py_XDECREF(value->encoded); }
+
+/* A value copied out of the ring and not yet decoded. */
+struct copy {
+    PyObject *object; /* The future str for ENC_ASCII, NULL for a number, otherwise bytes. */
+    uint64_t bits;
+    unsigned encoding;
+};
+
+/* Allocating bytes or str never starts the collector, so this runs no Python code. */
+SHM_INLINE bool copy_take(const struct shm_segment *segment, const struct shm_entry *entry,
+                          bool as_bytes, struct copy *copy) {
+    uint32_t length = entry_value_bytes(entry);
+    void *into;
+    copy->encoding = entry_encoding(entry);
+    if (is_number(copy->encoding)) {
+        copy->object = NULL;
+        copy->bits = word_acquire(entry_number(segment, entry));
+        return true;
+    }
+    if (copy->encoding == ENC_ASCII && !as_bytes) {
+        if (!(copy->object = PyUnicode_New(length, 127)))
+            return false;
+        into = (PyASCIIObject *)copy->object + 1;
+    } else {
+        if (!(copy->object = PyBytes_FromStringAndSize(NULL, length)))
+            return false;
+        into = PyBytes_AS_STRING(copy->object);
+    }
+    ring_read(segment, entry_value_offset(segment, entry), into, length);
+    return true;
+}
+
+PyObject *copy_decode_any(CacheObject *cache, PyObject *object, unsigned encoding, uint64_t bits);
+
+/* Takes over the copy's reference. Call it only after the read is confirmed. */
+SHM_INLINE PyObject *copy_decode(CacheObject *cache, const struct copy *copy) {
+    return copy->encoding == ENC_BYTES
+               ? copy->object
+               : copy_decode_any(cache, copy->object, copy->encoding, copy->bits);
+}
+
+enum fetch_mode {
+    FETCH_VALUE,
+    FETCH_READABLE, /* Likewise, but stop the operation if this handle cannot decode it. */
+    FETCH_BYTES,
+    FETCH_NOTHING,
+};
+
+/* A sink that keeps an entry's value and header. Needs fetch_value or fetch_release. */
+struct fetch {
+    struct shm_sink sink;
+    struct call *call;
+    enum fetch_mode mode;
+    bool found;
+    struct copy copy;
+    struct shm_entry entry;
+    uint64_t created_ms;
+    uint64_t key_hits;
+};
+
+void fetch_init(struct fetch *fetch, struct call *call, enum fetch_mode mode);
+PyObject *fetch_value(struct fetch *fetch);
+
+SHM_INLINE void fetch_release(struct fetch *fetch) {
+    Py_CLEAR(fetch->copy.object);
+    fetch->found = false;
+}
+
+#endif

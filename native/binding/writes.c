@@ -1,0 +1,289 @@
+/* The methods that store and remove. Values are encoded before the lock and decoded after it. */
+#include "arguments.h"
+#include "methods.h"
+#include "values.h"
+#include "write.h"
+
+SHM_INLINE int set_key(CacheObject *self, PyObject *key_object, PyObject *object, PyObject *ttl) {
+    struct key key;
+    struct value value;
+    uint64_t ttl_ms;
+    int status = SHM_CALLER;
+    if (!ttl_parse(self, ttl, &ttl_ms) || !key_parse(self->state, key_object, &key))
+        return status;
+    if (value_encode(self, object, &value)) {
+        struct call call = {.cache = self, .detail = key.core.length + value.core.length};
+        CALL_RUN(call, status, write_set(call.engine, &key.core, &value.core, ttl_ms, call.now_ms));
+        value_release(&value);
+    }
+    key_release(&key);
+    return status;
+}
+
+PyObject *cache_set(CacheObject *self, FAST_ARGUMENTS) {
+    static const struct signature signature = {"set", 2, 3, {"key", "value", "ttl"}};
+    PyObject *given[MAX_PARAMETERS], *ttl = NULL;
+    if (kwnames || nargs != 2) {
+        if (!arguments_parse(&signature, args, nargs, kwnames, given))
+            return NULL;
+        args = given;
+        ttl = given[2];
+    }
+    return set_key(self, args[0], args[1], ttl) < 0 ? NULL : Py_NewRef(Py_None);
+}
+
+/* `write` has its value already. `previous` may be NULL; if not, the caller releases it. */
+static int put_encoded(struct call *call, PyObject *key_object, struct shm_write *write,
+                       struct fetch *previous) {
+    struct key key;
+    int status;
+    if (!key_parse(call->cache->state, key_object, &key))
+        return SHM_CALLER;
+    call->detail = key.core.length + write->value.length;
+    write->previous = previous ? &previous->sink : NULL;
+    CALL_RUN(*call, status, write_put(call->engine, &key.core, write, call->now_ms));
+    key_release(&key);
+    return status;
+}
+
+/* `given` is the key, the value and the ttl. */
+static int put(struct call *call, PyObject *const *given, struct shm_write *write,
+               struct fetch *previous) {
+    struct value value;
+    if (!ttl_parse(call->cache, given[2], &write->ttl_ms) ||
+        !value_encode(call->cache, given[1], &value))
+        return SHM_CALLER;
+    write->value = value.core;
+    int status = put_encoded(call, given[0], write, previous);
+    value_release(&value);
+    return status;
+}
+
+static PyObject *whether_done(int status) {
+    return status < 0 ? NULL : PyBool_FromLong(status == SHM_OK);
+}
+
+static PyObject *put_if(CacheObject *self, const struct signature *signature, FAST_ARGUMENTS,
+                        enum shm_condition condition) {
+    PyObject *given[MAX_PARAMETERS];
+    struct call call = {.cache = self};
+    struct shm_write write = {.condition = condition};
+    if (!arguments_parse(signature, args, nargs, kwnames, given))
+        return NULL;
+    return whether_done(put(&call, given, &write, NULL));
+}
+
+PyObject *cache_add(CacheObject *self, FAST_ARGUMENTS) {
+    static const struct signature signature = {"add", 2, 3, {"key", "value", "ttl"}};
+    return put_if(self, &signature, args, nargs, kwnames, WRITE_IF_ABSENT);
+}
+
+PyObject *cache_replace(CacheObject *self, FAST_ARGUMENTS) {
+    static const struct signature signature = {"replace", 2, 3, {"key", "value", "ttl"}};
+    return put_if(self, &signature, args, nargs, kwnames, WRITE_IF_PRESENT);
+}
+
+static PyObject *previous_or(int status, struct fetch *previous, PyObject *fallback) {
+    if (status >= 0 && previous->found)
+        return fetch_value(previous);
+    fetch_release(previous);
+    return status < 0 ? NULL : Py_XNewRef(fallback);
+}
+
+PyObject *cache_get_or_set(CacheObject *self, FAST_ARGUMENTS) {
+    static const struct signature signature = {"get_or_set", 2, 3, {"key", "value", "ttl"}};
+    PyObject *given[MAX_PARAMETERS];
+    struct call call = {.cache = self};
+    struct shm_write write = {.condition = WRITE_IF_ABSENT, .count_read = true};
+    struct fetch previous;
+    if (!arguments_parse(&signature, args, nargs, kwnames, given))
+        return NULL;
+    fetch_init(&previous, &call, FETCH_READABLE);
+    int status = put(&call, given, &write, &previous);
+    if (status == SHM_OK && PyMemoryView_Check(given[1]))
+        return PyBytes_FromObject(given[1]);
+    return previous_or(status, &previous, given[1]);
+}
+
+PyObject *cache_swap(CacheObject *self, FAST_ARGUMENTS) {
+    static const struct signature signature = {"swap", 2, 4, {"key", "value", "ttl", "default"}};
+    PyObject *given[MAX_PARAMETERS];
+    struct call call = {.cache = self};
+    struct shm_write write = {.condition = WRITE_ALWAYS};
+    struct fetch previous;
+    if (!arguments_parse(&signature, args, nargs, kwnames, given))
+        return NULL;
+    fetch_init(&previous, &call, FETCH_READABLE);
+    int status = put(&call, given, &write, &previous);
+    return previous_or(status, &previous, given[3] ? given[3] : Py_None);
+}
+
+static int delete_key(struct call *call, PyObject *key_object, struct shm_sink *previous) {
+    struct key key;
+    int status;
+    if (!key_parse(call->cache->state, key_object, &key))
+        return SHM_CALLER;
+    CALL_RUN(*call, status, write_delete(call->engine, &key.core, previous, call->now_ms));
+    key_release(&key);
+    return status;
+}
+
+PyObject *cache_delete(CacheObject *self, FAST_ARGUMENTS) {
+    static const struct signature signature = {"delete", 1, 1, {"key"}};
+    PyObject *given[MAX_PARAMETERS];
+    struct call call = {.cache = self};
+    if (!arguments_parse(&signature, args, nargs, kwnames, given))
+        return NULL;
+    return whether_done(delete_key(&call, given[0], NULL));
+}
+
+PyObject *cache_pop(CacheObject *self, FAST_ARGUMENTS) {
+    static const struct signature signature = {"pop", 1, 2, {"key", "default"}};
+    PyObject *given[MAX_PARAMETERS];
+    struct call call = {.cache = self};
+    struct fetch previous;
+    if (!arguments_parse(&signature, args, nargs, kwnames, given))
+        return NULL;
+    fetch_init(&previous, &call, FETCH_READABLE);
+    int status = delete_key(&call, given[0], &previous.sink);
+    if (status == SHM_NO && !given[1])
+        return raise_key_error(given[0]);
+    return previous_or(status, &previous, given[1]);
+}
+
+int cache_assign(CacheObject *self, PyObject *key, PyObject *value) {
+    struct call call = {.cache = self};
+    int status = value ? set_key(self, key, value, NULL) : delete_key(&call, key, NULL);
+    if (status == SHM_NO)
+        raise_key_error(key);
+    return status == SHM_OK ? 0 : -1;
+}
+
+PyObject *cache_touch(CacheObject *self, FAST_ARGUMENTS) {
+    static const struct signature signature = {"touch", 2, 2, {"key", "ttl"}};
+    PyObject *given[MAX_PARAMETERS];
+    struct call call = {.cache = self};
+    struct key key;
+    uint64_t ttl_ms;
+    int status;
+    if (!arguments_parse(&signature, args, nargs, kwnames, given) ||
+        !ttl_parse(self, given[1], &ttl_ms) || !key_parse(self->state, given[0], &key))
+        return NULL;
+    CALL_RUN(call, status, write_touch(call.engine, &key.core, ttl_ms, call.now_ms));
+    key_release(&key);
+    return whether_done(status);
+}
+
+static PyObject *copy_key(CacheObject *self, const struct signature *signature, FAST_ARGUMENTS,
+                          bool remove_source) {
+    PyObject *given[MAX_PARAMETERS];
+    struct call call = {.cache = self};
+    struct key source, target;
+    int status = SHM_CALLER;
+    if (!arguments_parse(signature, args, nargs, kwnames, given) ||
+        !key_parse(self->state, given[0], &source))
+        return NULL;
+    if (key_parse(self->state, given[1], &target)) {
+        CALL_RUN(call, status,
+                 write_copy(call.engine, &source.core, &target.core, remove_source, call.now_ms));
+        key_release(&target);
+    }
+    key_release(&source);
+    return status < 0 ? NULL : status == SHM_NO ? raise_key_error(given[0]) : Py_NewRef(Py_None);
+}
+
+PyObject *cache_rename(CacheObject *self, FAST_ARGUMENTS) {
+    static const struct signature signature = {"rename", 2, 2, {"src", "dst"}};
+    return copy_key(self, &signature, args, nargs, kwnames, true);
+}
+
+PyObject *cache_copy(CacheObject *self, FAST_ARGUMENTS) {
+    static const struct signature signature = {"copy", 2, 2, {"src", "dst"}};
+    return copy_key(self, &signature, args, nargs, kwnames, false);
+}
+
+static bool raw_value(unsigned encoding, PyObject *data, struct shm_value *value) {
+    *value = (struct shm_value){(const uint8_t *)PyBytes_AS_STRING(data),
+                                (uint64_t)PyBytes_GET_SIZE(data), encoding};
+    if (encoding <= UINT8_MAX && (!is_number(encoding) || value->length == 8))
+        return true;
+    PyErr_Format(PyExc_ValueError, "not a value of encoding %u", encoding);
+    return false;
+}
+
+PyObject *cache_write_raw(CacheObject *self, PyObject *args) {
+    struct call call = {.cache = self};
+    struct shm_write write = {.condition = WRITE_ALWAYS};
+    PyObject *key, *data, *deadline;
+    unsigned encoding;
+    unsigned long long created_ms;
+    if (!PyArg_ParseTuple(args, "OISKO", &key, &encoding, &data, &created_ms, &deadline) ||
+        !raw_value(encoding, data, &write.value))
+        return NULL;
+    write.created_ms = u64_min(created_ms, DEADLINE_NEVER);
+    if (deadline != Py_None) {
+        uint64_t deadline_ms = PyLong_AsUnsignedLongLong(deadline);
+        if (PyErr_Occurred())
+            return NULL;
+        write.deadline_ms = u64_max(u64_min(deadline_ms, DEADLINE_NEVER - 1), 1);
+    }
+    return put_encoded(&call, key, &write, NULL) < 0 ? NULL : Py_NewRef(Py_None);
+}
+
+PyObject *cache_write_if(CacheObject *self, PyObject *args, PyObject *kwargs) {
+    static char *keywords[] = {"key",   "value",         "ttl",        "seen",
+                               "token", "keep_deadline", "as_counter", NULL};
+    struct call call = {.cache = self};
+    struct shm_write write = {.condition = WRITE_IF_ABSENT};
+    struct shm_value expected;
+    struct value value = {0};
+    PyObject *key, *object, *ttl, *seen, *token_object = Py_None, *data, *unused;
+    int keep_deadline = 0, as_counter = 0;
+    unsigned encoding;
+    uint64_t token;
+    if (!PyArg_ParseTupleAndKeywords(args, kwargs, "OOOO|$Opp", keywords, &key, &object, &ttl,
+                                     &seen, &token_object, &keep_deadline, &as_counter) ||
+        !ttl_parse(self, ttl, &write.ttl_ms))
+        return NULL;
+    write.keep_deadline = keep_deadline;
+    if (seen != Py_None) {
+        if (!PyArg_ParseTuple(seen, "ISOO", &encoding, &data, &unused, &unused) ||
+            !raw_value(encoding, data, &expected))
+            return NULL;
+        write.condition = WRITE_IF_SAME;
+        write.expected = &expected;
+    }
+    if (token_object != Py_None) {
+        token = PyLong_AsUnsignedLongLong(token_object);
+        if (PyErr_Occurred())
+            return NULL;
+        write.token = &token;
+    }
+    if (!(as_counter && value_encode_number(object, &value)) && !value_encode(self, object, &value))
+        return NULL;
+    write.value = value.core;
+    int status = put_encoded(&call, key, &write, NULL);
+    value_release(&value);
+    return whether_done(status);
+}
+
+PyObject *cache_board_swap(CacheObject *self, PyObject *args) {
+    struct call call = {.cache = self};
+    unsigned long long index, old_value, new_value;
+    if (!PyArg_ParseTuple(args, "KKK", &index, &old_value, &new_value))
+        return NULL;
+    if (index >= SHM_BOARD_WORDS)
+        return PyErr_Format(PyExc_IndexError, "no such board word");
+    /* A resize copies the board with every lock held, so holding one keeps the swap from being
+     * lost. */
+    struct shm_hold hold;
+    int status;
+    CALL_RUN(call, status, hold_begin(&hold, call.engine, call.engine->segments, call.now_ms));
+    if (status < 0)
+        return NULL;
+    uint64_t expected = old_value;
+    bool swapped =
+        atomic_compare_exchange_strong(&call.engine->header->board[index], &expected, new_value);
+    hold_end(&hold);
+    return PyBool_FromLong(swapped);
+}

@@ -1,0 +1,47 @@
+"""One cache shared by all the Python processes on a machine, with no server."""
+
+from shmcache._files import list_caches
+from shmcache._names import destroy
+from shmcache._options import Serializer
+from shmcache._types import Entry, SegmentStats, Stats
+from shmcache.cache import Cache
+from shmcache.errors import (
+    CacheClosed,
+    CacheError,
+    CacheExists,
+    CacheFull,
+    CacheNotFound,
+    CorruptCache,
+    EntryTooLarge,
+    IncompatibleCache,
+    LockTimeout,
+    OptionsWarning,
+    SerializerError,
+    SnapshotError,
+    UntrustedCache,
+)
+
+__version__ = "1.0.0"
+
+__all__ = [
+    "Cache",
+    "CacheClosed",
+    "CacheError",
+    "CacheExists",
+    "CacheFull",
+    "CacheNotFound",
+    "CorruptCache",
+    "Entry",
+    "EntryTooLarge",
+    "IncompatibleCache",
+    "LockTimeout",
+    "OptionsWarning",
+    "SegmentStats",
+    "Serializer",
+    "SerializerError",
+    "SnapshotError",
+    "Stats",
+    "UntrustedCache",
+    "destroy",
+    "list_caches",
+]

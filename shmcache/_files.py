@@ -1,0 +1,290 @@
+"""A cache's files in /dev/shm: their names, who may be trusted with them, and making them.
+
+All the Python side's Linux-only calls are here.
+"""
+
+import contextlib
+import errno
+import fcntl
+import mmap
+import os
+import pwd
+import stat
+from collections.abc import Iterator
+from dataclasses import dataclass
+from multiprocessing.shared_memory import SharedMemory
+
+import posix_ipc
+
+from shmcache import layout
+from shmcache._native import LIBC
+from shmcache._options import NAME_PATTERN
+from shmcache.errors import UntrustedCache
+from shmcache.units import format_size
+
+DIRECTORY = "/dev/shm"
+_PREFIX = "shmcache."
+_MADV_POPULATE_WRITE = 23
+_POPULATE_BYTES = 256 * 1024 * 1024
+
+
+@dataclass(frozen=True)
+class Access:
+    """Who owns a cache's files, and who else may use them. A gid of -1 is the creator's."""
+
+    uid: int
+    gid: int
+    mode: int
+
+    def apply(self, fd: int) -> None:
+        status = os.fstat(fd)
+        try:
+            if status.st_uid != self.uid or self.gid not in (-1, status.st_gid):
+                os.fchown(fd, self.uid, self.gid)
+            if stat.S_IMODE(status.st_mode) != self.mode:
+                os.fchmod(fd, self.mode)
+        except PermissionError:
+            group = "" if self.gid == -1 else f" and group {self.gid}"
+            raise PermissionError(
+                errno.EPERM,
+                f"{user_name(os.geteuid())} may not give a cache to {user_name(self.uid)}{group}; "
+                "create it as that user, in that group, or as root",
+            ) from None
+
+
+@dataclass(frozen=True)
+class Trust:
+    """Any local user can make a file in /dev/shm, so each is checked before it is used."""
+
+    owner: int | None = None
+    anyone: bool = False
+
+    def check(self, path: str, status: os.stat_result, *, is_region: bool = False) -> None:
+        if not stat.S_ISREG(status.st_mode):
+            raise UntrustedCache(
+                f"{path}, owned by {user_name(status.st_uid)}, is not a regular file; "
+                "remove it, or use another name"
+            )
+        if self.anyone:
+            return
+        trusted = {os.geteuid(), 0}
+        if self.owner is not None:
+            trusted = {self.owner} if is_region else {self.owner, *trusted}
+        if status.st_uid not in trusted:
+            expected = os.geteuid() if self.owner is None else self.owner
+            raise UntrustedCache(
+                f"{path} belongs to {user_name(status.st_uid)}, not to {user_name(expected)}; "
+                f"use another name, or pass owner={status.st_uid} if you trust that user"
+            )
+        if status.st_mode & stat.S_IWOTH:
+            raise UntrustedCache(
+                f"{path} is world-writable (mode {stat.S_IMODE(status.st_mode):#o}), so any "
+                "local user could have changed it; destroy the cache and create it again"
+            )
+
+    def check_if_present(self, path: str, *, is_region: bool = False) -> os.stat_result | None:
+        status = status_of(path)
+        if status:
+            self.check(path, status, is_region=is_region)
+        return status
+
+
+class Memory(SharedMemory):
+    """A mapping that never unlinks its file.
+
+    The standard constructor registers with the resource tracker, which deletes the region when
+    any attached process exits, and it unlinks the region if mapping fails.
+    """
+
+    def __init__(self, name: str, fd: int) -> None:
+        self.status = os.fstat(fd)
+        self._name = "/" + name
+        self._track = False
+        self._size = self.status.st_size
+        self._mmap = mmap.mmap(fd, self._size) if self._size else None
+        self._buf = self.view = memoryview(self._mmap or bytearray())
+        self._fd = fd
+
+    def mark_in_use(self) -> bool:
+        """Take a shared lock that lasts as long as the mapping, in children too."""
+        return self._flock(fcntl.LOCK_SH)
+
+    def is_unused(self) -> bool:
+        return self._flock(fcntl.LOCK_EX) and self._flock(fcntl.LOCK_UN)
+
+    def close_descriptor(self) -> None:
+        fd, self._fd = self._fd, -1
+        os.close(fd)
+
+    def _flock(self, operation: int) -> bool:
+        try:
+            fcntl.flock(self._fd, operation | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        return True
+
+    def _populate(self) -> None:
+        # Spares the first lap of writes a page fault each. Older kernels do not know it.
+        if self._mmap and self._size <= _POPULATE_BYTES:
+            with contextlib.suppress(OSError):
+                self._mmap.madvise(_MADV_POPULATE_WRITE)
+
+
+class Files:
+    """The files of one cache. A name cannot hold "+", so no two caches share one."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.shm_name = _PREFIX + name
+        self.region = f"{DIRECTORY}/{self.shm_name}"
+        self.successor = f"{self.region}+next"
+        self.lock = f"{self.region}+lock"
+
+    def semaphore_name(self, index: int) -> str:
+        return f"/{self.shm_name}+sem{index}"
+
+    def semaphore_path(self, index: int) -> str:
+        prefix = "sem." if LIBC == "glibc" else ""
+        return f"{DIRECTORY}/{prefix}{self.semaphore_name(index)[1:]}"
+
+    def open_memory(self, path: str, trust: Trust) -> Memory | None:
+        if not (status := trust.check_if_present(path, is_region=True)):
+            return None
+        try:
+            fd = posix_ipc.SharedMemory("/" + os.path.basename(path)).fd
+        except posix_ipc.ExistentialError:
+            return None
+        except posix_ipc.PermissionsError:
+            raise no_access(path, status) from None
+        with _closing_on_error(fd):
+            trust.check(path, os.fstat(fd), is_region=True)
+            return Memory(self.shm_name, fd)
+
+    def create_memory(self, path: str, size: int, access: Access) -> Memory:
+        """Every page is reserved now, so that a full /dev/shm cannot end in SIGBUS later."""
+        with self._explaining_no_space(size):
+            if _free_bytes() < size:
+                raise OSError(errno.ENOSPC, "")
+            with _as_os_errors(path):
+                name = "/" + os.path.basename(path)
+                fd = posix_ipc.SharedMemory(name, posix_ipc.O_CREX, 0o600).fd
+            with _closing_on_error(fd):
+                access.apply(fd)
+                os.posix_fallocate(fd, 0, size)
+                memory = Memory(self.shm_name, fd)
+        memory._populate()
+        return memory
+
+    def has_semaphores(self, count: int, trust: Trust) -> bool:
+        statuses = [trust.check_if_present(self.semaphore_path(index)) for index in range(count)]
+        return all(status and status.st_size for status in statuses)
+
+    def make_semaphores(self, geometry: layout.Geometry, access: Access, trust: Trust) -> None:
+        """Make those that are missing. They only shorten waits, so a live one may be replaced."""
+        for index in range(geometry.segments):
+            path = self.semaphore_path(index)
+            status = trust.check_if_present(path)
+            if not status or not status.st_size:
+                remove(path)
+                with self._explaining_no_space(geometry.size), _as_os_errors(path):
+                    name = self.semaphore_name(index)
+                    posix_ipc.Semaphore(name, posix_ipc.O_CREAT, 0o600).close()
+            fd = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+            try:
+                trust.check(path, os.fstat(fd))
+                access.apply(fd)
+            finally:
+                os.close(fd)
+
+    def remove_semaphores(self, first: int = 0) -> None:
+        for index in range(first, layout.MAX_SEGMENTS):
+            path = self.semaphore_path(index)
+            if status_of(path):
+                with _as_os_errors(path), contextlib.suppress(posix_ipc.ExistentialError):
+                    posix_ipc.unlink_semaphore(self.semaphore_name(index))
+
+    def remove_all(self) -> None:
+        """Needs the name's lock, which is why its file goes last."""
+        remove(self.successor)
+        remove(self.region)
+        self.remove_semaphores()
+        remove(self.lock)
+
+    @contextlib.contextmanager
+    def _explaining_no_space(self, size: int) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if error.errno != errno.ENOSPC:
+                raise
+            free = int(min(_free_bytes(), size))
+            raise OSError(
+                errno.ENOSPC,
+                f"cache {self.name!r} needs {format_size(size)} ({size} bytes) of {DIRECTORY}, "
+                f"which has {format_size(free)} ({free} bytes) free; use a smaller size, or "
+                "enlarge it (with Docker, --shm-size)",
+            ) from None
+
+
+def list_caches() -> list[str]:
+    """Return the names of the caches on this machine, sorted."""
+    names = [file[len(_PREFIX) :] for file in os.listdir(DIRECTORY) if file.startswith(_PREFIX)]
+    return sorted(name for name in names if NAME_PATTERN.fullmatch(name))
+
+
+def status_of(path: str) -> os.stat_result | None:
+    try:
+        return os.lstat(path)
+    except FileNotFoundError:
+        return None
+
+
+def inode_of(path: str) -> int | None:
+    status = status_of(path)
+    return status.st_ino if status else None
+
+
+def remove(path: str) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        os.unlink(path)
+
+
+def user_name(uid: int) -> str:
+    try:
+        return f"user {pwd.getpwuid(uid).pw_name} (uid {uid})"
+    except KeyError:
+        return f"uid {uid}"
+
+
+def no_access(path: str, status: os.stat_result) -> PermissionError:
+    return PermissionError(
+        errno.EACCES,
+        f"{path} belongs to {user_name(status.st_uid)} and has mode "
+        f"{stat.S_IMODE(status.st_mode):#o}, so {user_name(os.geteuid())} may not open it; "
+        "create the cache with owner=, or with mode=0o660 and group=",
+    )
+
+
+def _free_bytes() -> float:
+    space = os.statvfs(DIRECTORY)
+    # A tmpfs with no limit reports no blocks.
+    return space.f_bavail * space.f_frsize if space.f_blocks else float("inf")
+
+
+@contextlib.contextmanager
+def _closing_on_error(fd: int) -> Iterator[None]:
+    try:
+        yield
+    except BaseException:
+        os.close(fd)
+        raise
+
+
+@contextlib.contextmanager
+def _as_os_errors(path: str) -> Iterator[None]:
+    try:
+        yield
+    except posix_ipc.PermissionsError:
+        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), path) from None
+    except posix_ipc.ExistentialError:
+        raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), path) from None

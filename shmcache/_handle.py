@@ -1,0 +1,262 @@
+"""A handle's lifetime: opening, following its name, and closing."""
+
+import dataclasses
+import pickle
+import sys
+import types
+import warnings
+import weakref
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+from shmcache import _forks, _names
+from shmcache._failures import failure
+from shmcache._files import Files, Trust
+from shmcache._native import CacheBase
+from shmcache._options import (
+    HandleOptions,
+    RegionOptions,
+    Seconds,
+    Serializer,
+    SerializerOption,
+    check_name,
+    group_id,
+    size_bytes,
+)
+from shmcache._region import Region
+from shmcache._sweeper import Sweeper
+from shmcache.errors import CacheClosed, OptionsWarning, SerializerError
+from shmcache.layout import Encoding, Phase
+
+
+class Handle(CacheBase):
+    # With an instance dict, every method call would look there first.
+    __slots__ = ("__weakref__", "_closed", "_name", "_options", "_recreate", "_region", "_sweeper")
+
+    _region: Region | None
+    _sweeper: Sweeper | None
+
+    def __init__(
+        self,
+        name: str,
+        size: int | str | None = None,
+        *,
+        segments: int | None = None,
+        max_entries: int | None = None,
+        max_processes: int | None = None,
+        policy: str | None = None,
+        track_key_hits: bool | None = None,
+        hash_seed: int | None = None,
+        mode: int | None = None,
+        group: int | str | None = None,
+        default_ttl: Seconds | None = None,
+        serializer: SerializerOption = "msgpack",
+        lock_timeout: Seconds = 5.0,
+        sweep_interval: Seconds | None = None,
+        owner: int | str | None = None,
+        _exclusive: bool = False,
+    ) -> None:
+        """Create the cache, or attach to it if it exists. docs/api.md describes the options."""
+        wanted = RegionOptions(
+            size_bytes(size),
+            segments,
+            max_entries,
+            max_processes,
+            policy,
+            track_key_hits,
+            hash_seed,
+            mode,
+            group_id(group),
+        )
+        options = HandleOptions.parse(default_ttl, serializer, lock_timeout, sweep_interval, owner)
+        region, created = self._open(name, wanted, options, exclusive=_exclusive)
+        if not created:
+            for message in wanted.differences(name, region.options(chosen_only=False)):
+                warnings.warn(message, OptionsWarning, stacklevel=2)
+
+    @classmethod
+    def create(cls, name: str, size: int | str | None = None, **options: Any) -> Self:
+        """Like `Cache(...)`, but raise CacheExists if the name is taken."""
+        return cls(name, size, **options, _exclusive=True)
+
+    @classmethod
+    def attach(
+        cls,
+        name: str,
+        *,
+        default_ttl: Seconds | None = None,
+        serializer: SerializerOption = "msgpack",
+        lock_timeout: Seconds = 5.0,
+        sweep_interval: Seconds | None = None,
+        owner: int | str | None = None,
+    ) -> Self:
+        """Open an existing cache, or raise CacheNotFound. This handle never creates one."""
+        options = HandleOptions.parse(default_ttl, serializer, lock_timeout, sweep_interval, owner)
+        return cls._opened(name, None, options)
+
+    @classmethod
+    def _inspect(cls, name: str) -> Self:
+        return cls._opened(name, None, HandleOptions(inspecting=True))
+
+    @classmethod
+    def _opened(cls, name: str, recreate: RegionOptions | None, options: HandleOptions) -> Self:
+        handle = cls.__new__(cls)
+        handle._open(name, recreate, options)
+        return handle
+
+    def _open(
+        self,
+        name: str,
+        wanted: RegionOptions | None,
+        options: HandleOptions,
+        *,
+        exclusive: bool = False,
+    ) -> tuple[Region, bool]:
+        self._name, self._options, self._recreate = check_name(name), options, wanted
+        self._region, self._sweeper, self._closed = None, None, False
+        self._default_ttl_ms = self._ttl_ms(options.default_ttl)
+        self._lock_timeout = options.lock_timeout
+        if options.serializer == "pickle":
+            self._encoding = Encoding.PICKLE
+            self._dumps = partial(pickle.dumps, protocol=5)
+            self._loads = pickle.loads
+        elif not isinstance(options.serializer, str):
+            self._encoding = Encoding.CUSTOM
+            self._dumps = partial(_dump_bytes, options.serializer)
+            self._loads = options.serializer.loads
+        region, created = _names.open_region(name, self._trust(), wanted, exclusive=exclusive)
+        self._move_to(region)
+        if options.sweep_interval:
+            quiet = dataclasses.replace(options, sweep_interval=None, serializer="msgpack")
+            attach: Callable[[], Any] = partial(type(self)._opened, name, None, quiet)
+            self._sweeper = Sweeper(attach, options.sweep_interval)
+            weakref.finalize(self, self._sweeper.ask_to_stop)
+        return region, created
+
+    def _trust(self) -> Trust:
+        return Trust(self._options.owner, anyone=self._options.inspecting)
+
+    def _move_to(self, region: Region) -> None:
+        region.renew(join=not self._options.inspecting)
+        if self._recreate and region is not self._region:
+            options = region.options(chosen_only=True)
+            # The group matters only if it has access, and we may not be in it.
+            if options.mode and not options.mode & 0o070:
+                options = dataclasses.replace(options, group=None)
+            self._recreate = options
+        self._region = region
+        self._use(region.engine)
+        if self._closed:  # By another thread, just now.
+            self._detach()
+
+    def _detach(self) -> None:
+        self._use(None)
+        self._region = None
+
+    def _last_region(self) -> Region:
+        region = self._region
+        if region is None:
+            raise CacheClosed(
+                f"this handle of cache {self._name!r} is closed; open another with "
+                f"Cache({self._name!r})"
+            )
+        return region
+
+    def _refresh(self) -> Region:
+        """The engine calls this each second, after a fork, and when its region is retired."""
+        region = self._last_region()
+        _forks.notice()
+        if not (region.is_usable() and region.has_the_name()):
+            region, _ = _names.open_region(self._name, self._trust(), self._recreate)
+        self._move_to(region)
+        return region
+
+    def _current(self) -> Region:
+        self._enter()
+        region = self._last_region()
+        return region if region.phase <= Phase.MIRRORING else self._refresh()
+
+    def _failure(self, status: int, detail: int) -> Exception:
+        header = self._last_region().header
+        return failure(self._name, header, status, detail, self._lock_timeout)
+
+    def close(self) -> None:
+        """Detach this handle. The cache and its entries stay."""
+        self._closed = True
+        self._detach()
+        sweeper, self._sweeper = self._sweeper, None
+        if sweeper:
+            _forks.notice()
+            sweeper.stop()
+
+    def destroy(self) -> None:
+        """Remove the cache for every process, and close this handle."""
+        _names.destroy(self._name)
+        self.close()
+
+    def __enter__(self) -> Self:
+        self._enter()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        self._last_region()
+        options, module = self._options, None
+        # A module, such as json, cannot be pickled, but its name can.
+        if isinstance(options.serializer, types.ModuleType):
+            module = options.serializer.__name__
+            options = dataclasses.replace(options, serializer="msgpack")
+        return type(self)._unpickled, (self._name, self._recreate, options, module)
+
+    @classmethod
+    def _unpickled(
+        cls, name: str, recreate: RegionOptions | None, options: HandleOptions, module: str | None
+    ) -> Self:
+        if module:
+            __import__(module)
+            options = dataclasses.replace(options, serializer=sys.modules[module])
+        return cls._opened(name, recreate, options)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self._name!r}{' closed' if self._closed else ''}>"
+
+    @property
+    def name(self) -> str:
+        return self._name
+
+    @property
+    def shm_name(self) -> str:
+        """The name that `multiprocessing.shared_memory.SharedMemory` opens."""
+        return Files(self._name).shm_name
+
+    @property
+    def size(self) -> int:
+        """The whole region, in bytes."""
+        return self._current().geometry.size
+
+    @property
+    def segments(self) -> int:
+        return self._current().geometry.segments
+
+    @property
+    def policy(self) -> str:
+        return self._current().header.policy
+
+    @property
+    def max_entry_size(self) -> int:
+        """The largest encoded key plus value, in bytes."""
+        return self._current().geometry.max_entry_size
+
+
+def _dump_bytes(serializer: Serializer, value: object) -> bytes:
+    data: object = serializer.dumps(value)
+    if isinstance(data, str):
+        return data.encode()
+    if isinstance(data, bytes | bytearray | memoryview):
+        return bytes(data)
+    raise SerializerError(
+        f"the serializer's dumps returned {type(data).__name__}; it must return bytes or str"
+    )

@@ -1,0 +1,104 @@
+"""Writes a region's header, and reads one without trusting it."""
+
+import dataclasses
+import secrets
+from dataclasses import dataclass
+
+from shmcache import layout
+from shmcache._native import LIBC
+from shmcache._options import RegionOptions
+from shmcache.errors import CorruptCache, IncompatibleCache
+from shmcache.layout import HEADER, Flag, Geometry
+
+
+@dataclass(frozen=True)
+class Header:
+    geometry: Geometry
+    region_id: int
+    flags: Flag
+    policy: str
+    hash_seed: int
+
+    @classmethod
+    def new(cls, options: RegionOptions) -> "Header":
+        flags = Flag(0)
+        for flag, wanted in [
+            (Flag.TRACK_KEY_HITS, options.track_key_hits),
+            (Flag.CHOSE_SEGMENTS, options.segments),
+            (Flag.CHOSE_MAX_ENTRIES, options.max_entries),
+            (Flag.CHOSE_MAX_PROCESSES, options.max_processes),
+        ]:
+            if wanted:
+                flags |= flag
+        seed = secrets.randbits(32) if options.hash_seed is None else options.hash_seed
+        policy = options.policy or layout.POLICIES[0]
+        return cls(options.plan(), secrets.randbits(56), flags, policy, seed)
+
+    def pack(self) -> bytes:
+        """The part of the header that never changes."""
+        packed = bytearray(layout.FIXED_HEADER_BYTES)
+        for name, value in {
+            **dataclasses.asdict(self.geometry),
+            "magic": layout.MAGIC,
+            "version": layout.VERSION,
+            "region_id": self.region_id,
+            "libc": LIBC.encode(),
+            "word_bits": layout.WORD_BITS,
+            "flags": self.flags,
+            "policy": layout.POLICIES.index(self.policy),
+            "hash_seed": self.hash_seed,
+        }.items():
+            HEADER.write(packed, name, value)
+        HEADER.write(packed, "checksum", layout.header_checksum(packed))
+        return bytes(packed)
+
+    @classmethod
+    def read(cls, name: str, region: memoryview) -> "Header | None":
+        """None if the creator has not finished."""
+        if len(region) < HEADER.size:
+            if any(region):
+                raise damaged(name, f"its file has only {len(region)} bytes")
+            return None
+        magic = HEADER.read(region, "magic")
+        if not any(magic):
+            return None
+        packed = bytes(region[: layout.FIXED_HEADER_BYTES])
+        version = HEADER.read(packed, "version")
+        # Every version keeps the magic, the version, the checksum and the state where they are.
+        if magic != layout.MAGIC or HEADER.read(packed, "checksum") != layout.header_checksum(
+            packed
+        ):
+            raise damaged(name, "its header does not match its checksum")
+        if version != layout.VERSION:
+            raise IncompatibleCache(
+                f"cache {name!r} has format version {version}, and this release reads version "
+                f"{layout.VERSION}; upgrade shmcache, or use another name"
+            )
+        libc = HEADER.read(packed, "libc").rstrip(b"\0").decode("ascii", "replace")
+        bits = HEADER.read(packed, "word_bits")
+        if (libc, bits) != (LIBC, layout.WORD_BITS):
+            raise IncompatibleCache(
+                f"cache {name!r} was made with {bits}-bit {libc}, and this process uses "
+                f"{layout.WORD_BITS}-bit {LIBC}, whose semaphores differ; run both on the same "
+                "C library, or use another name"
+            )
+        fields = dataclasses.fields(Geometry)
+        geometry = Geometry(**{field.name: HEADER.read(packed, field.name) for field in fields})
+        if geometry.size != len(region):
+            raise damaged(name, f"its file has {len(region):,} bytes, not {geometry.size:,}")
+        policy = HEADER.read(packed, "policy")
+        if policy >= len(layout.POLICIES) or geometry.segments > layout.MAX_SEGMENTS:
+            raise damaged(name, "its header describes an impossible cache")
+        return cls(
+            geometry,
+            HEADER.read(packed, "region_id"),
+            Flag(HEADER.read(packed, "flags")),
+            layout.POLICIES[policy],
+            HEADER.read(packed, "hash_seed"),
+        )
+
+
+def damaged(name: str, cause: str) -> CorruptCache:
+    return CorruptCache(
+        f"cache {name!r} is damaged: {cause}; remove it with `shmcache destroy {name}`"
+    )

@@ -1,0 +1,198 @@
+"""Checks the options of a region and of a handle."""
+
+import grp
+import math
+import pwd
+import re
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any, Literal, Protocol, TypeAlias
+
+from shmcache import layout
+from shmcache.units import format_size, parse_size
+
+DEFAULT_SIZE = 32 * 1024 * 1024
+DEFAULT_MODE = 0o600
+NAME_PATTERN = re.compile(r"[A-Za-z0-9_.-]{1,64}")
+
+
+class Serializer(Protocol):
+    """What the `serializer` option takes, besides "msgpack" and "pickle"."""
+
+    def dumps(self, value: Any, /) -> bytes | str: ...
+    def loads(self, data: bytes, /) -> Any: ...
+
+
+Seconds: TypeAlias = int | float | timedelta
+SerializerOption: TypeAlias = Literal["msgpack", "pickle"] | Serializer
+
+
+@dataclass(frozen=True)
+class RegionOptions:
+    """None means that the option was left out."""
+
+    size: int | None = None
+    segments: int | None = None
+    max_entries: int | None = None
+    max_processes: int | None = None
+    policy: str | None = None
+    track_key_hits: bool | None = None
+    hash_seed: int | None = None
+    mode: int | None = None
+    group: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.size is not None and self.size < layout.MIN_SIZE:
+            raise ValueError(
+                f"size must be at least {format_size(layout.MIN_SIZE)}, not {self.size:,} bytes; "
+                'give it with a unit, such as "64MB"'
+            )
+        _check_int("size", self.size, layout.MIN_SIZE, 1 << 50)
+        _check_int("segments", self.segments, 1, layout.MAX_SEGMENTS)
+        if self.segments and self.segments & (self.segments - 1):
+            raise ValueError(f"segments must be a power of two, not {self.segments}")
+        _check_int("max_entries", self.max_entries, 1, 1 << 36)
+        _check_int("max_processes", self.max_processes, 1, layout.MAX_PROCESSES)
+        _check_int("hash_seed", self.hash_seed, 0, (1 << 32) - 1)
+        if self.policy is not None and self.policy not in layout.POLICIES:
+            error = ValueError if isinstance(self.policy, str) else TypeError
+            raise error(f"policy must be one of {', '.join(layout.POLICIES)}; not {self.policy!r}")
+        if self.track_key_hits is not None and not isinstance(self.track_key_hits, bool):
+            raise TypeError(f"track_key_hits must be True or False, not {self.track_key_hits!r}")
+        _check_mode(self.mode)
+
+    def plan(self) -> layout.Geometry:
+        return layout.plan(
+            self.size or DEFAULT_SIZE,
+            self.segments,
+            self.max_entries,
+            self.max_processes,
+            bool(self.track_key_hits),
+        )
+
+    def differences(self, name: str, live: "RegionOptions") -> list[str]:
+        """One message for each option that was given and is not the live region's."""
+        messages = []
+        for option, wanted in vars(self).items():
+            actual = getattr(live, option)
+            if wanted is None or wanted == actual:
+                continue
+            if option in ("size", "segments", "max_entries"):
+                call = f"{wanted}" if option == "size" else f"{live.size}, {option}={wanted}"
+                remedy = f"call cache.resize({call}) or run `shmcache resize`"
+            else:
+                remedy = f"save its entries, run `shmcache destroy {name}` and create it again"
+            messages.append(
+                f"cache {name!r} already exists with {option}={_show(option, actual)}, not "
+                f"{_show(option, wanted)}, and is used as it is; to change that, {remedy}"
+            )
+        return messages
+
+
+@dataclass(frozen=True)
+class HandleOptions:
+    default_ttl: Seconds | None = None
+    serializer: SerializerOption = "msgpack"
+    lock_timeout: float = 5.0
+    sweep_interval: float | None = None
+    owner: int | None = None
+    # For the command line: trusts any owner, and takes no row until it needs a lock.
+    inspecting: bool = False
+
+    @classmethod
+    def parse(
+        cls,
+        default_ttl: Seconds | None,
+        serializer: SerializerOption,
+        lock_timeout: Seconds,
+        sweep_interval: Seconds | None,
+        owner: int | str | None,
+    ) -> "HandleOptions":
+        if isinstance(serializer, str):
+            if serializer not in ("msgpack", "pickle"):
+                raise ValueError(
+                    'serializer must be "msgpack", "pickle" or an object with dumps and loads, '
+                    f"not {serializer!r}"
+                )
+        elif not all(callable(getattr(serializer, name, None)) for name in ("dumps", "loads")):
+            raise TypeError(f"a serializer needs dumps and loads methods; {serializer!r} lacks one")
+        timeout = _seconds("lock_timeout", lock_timeout)
+        if not timeout >= 0:
+            raise ValueError(f"lock_timeout must be zero or more seconds, not {lock_timeout!r}")
+        interval = None if sweep_interval is None else _seconds("sweep_interval", sweep_interval)
+        if interval is not None and not 0 < interval < math.inf:
+            raise ValueError(
+                f"sweep_interval must be above zero, not {sweep_interval!r}; use None for no sweeps"
+            )
+        return cls(default_ttl, serializer, timeout, interval, _user_id(owner))
+
+
+def check_name(name: str) -> str:
+    if not isinstance(name, str):
+        raise TypeError(f"a cache's name must be a str, not {type(name).__name__}")
+    if not NAME_PATTERN.fullmatch(name):
+        raise ValueError(f"a cache's name is 1 to 64 of A-Z a-z 0-9 _ . -, not {name[:80]!r}")
+    return name
+
+
+def size_bytes(size: int | str | None) -> int | None:
+    return None if size is None else parse_size(size)
+
+
+def group_id(group: int | str | None) -> int | None:
+    if isinstance(group, str):
+        try:
+            return grp.getgrnam(group).gr_gid
+        except KeyError:
+            raise ValueError(f"there is no group {group!r}; give its name or its gid") from None
+    _check_int("group", group, 0, (1 << 32) - 2)
+    return group
+
+
+def _user_id(owner: int | str | None) -> int | None:
+    if isinstance(owner, str):
+        try:
+            return pwd.getpwnam(owner).pw_uid
+        except KeyError:
+            raise ValueError(f"there is no user {owner!r}; give owner as a name or a uid") from None
+    _check_int("owner", owner, 0, (1 << 32) - 2)
+    return owner
+
+
+def _check_int(option: str, value: object, low: int, high: int) -> None:
+    if value is None:
+        return
+    if not isinstance(value, int) or isinstance(value, bool):
+        raise TypeError(f"{option} must be an int, not {type(value).__name__}")
+    if not low <= value <= high:
+        raise ValueError(f"{option} must be from {low:,} to {high:,}, not {value:,}")
+
+
+def _check_mode(mode: int | None) -> None:
+    _check_int("mode", mode, 0, 1 << 32)
+    if mode is None:
+        return
+    if mode > 0o777 or mode & 0o600 != 0o600:
+        raise ValueError(
+            f"mode must be permission bits that let the owner read and write, such as 0o600 or "
+            f"0o660; not {mode:#o}"
+        )
+    if mode & 0o002:
+        raise ValueError(
+            f"mode={mode:#o} is world-writable, so any local user could change the cache; "
+            "use mode=0o660 with a group"
+        )
+
+
+def _seconds(option: str, value: object) -> float:
+    if isinstance(value, timedelta):
+        return value.total_seconds()
+    if not isinstance(value, int | float) or isinstance(value, bool):
+        raise TypeError(f"{option} must be seconds or a timedelta, not {type(value).__name__}")
+    return float(value)
+
+
+def _show(option: str, value: Any) -> str:
+    if option == "size":
+        return f"{format_size(value)} ({value} bytes)"
+    return oct(value) if option == "mode" else repr(value)

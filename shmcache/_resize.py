@@ -1,0 +1,122 @@
+"""Drives a resize: builds the successor, copies into it, and commits. See native/resize.h."""
+
+import array
+import dataclasses
+import errno
+from collections.abc import Callable
+from functools import partial
+
+from shmcache import layout
+from shmcache._claims import Claim
+from shmcache._failures import Status, failure
+from shmcache._files import Trust, inode_of, remove, user_name
+from shmcache._header import Header
+from shmcache._options import RegionOptions
+from shmcache._region import Region, may_replace
+from shmcache._types import Progress
+from shmcache.errors import CacheFull, LockTimeout
+from shmcache.layout import Abort, Phase
+from shmcache.units import format_size
+
+_ATTEMPTS = 3
+_CURSOR_COPIED = 3
+
+
+def resize(
+    follow: Callable[[], Region], wanted: RegionOptions, timeout: float, progress: Progress | None
+) -> None:
+    """`follow` checks the name and returns its region, which also completes a committed resize."""
+    for _ in range(_ATTEMPTS):
+        region = follow()
+        name = region.files.name
+        with Claim(region.lock_file, layout.RESIZE_BYTE) as claim:
+            claim.wait(timeout, f"another process is resizing cache {name!r}")
+            region = follow()
+            if region.lock_file.inode() != claim.lock_file.inode():
+                continue
+            if _attempt(region, _successor_header(region, wanted), timeout, progress):
+                follow()
+                return
+    raise LockTimeout(
+        f"cache {name!r} keeps its size: {_ATTEMPTS} times, another process stalled or could not "
+        "map the new region; check that every attached process may open the cache's files"
+    )
+
+
+def _successor_header(region: Region, wanted: RegionOptions) -> Header:
+    old = region.options(chosen_only=True)
+    assert wanted.size and old.size
+    max_entries = wanted.max_entries
+    if old.max_entries and not max_entries:
+        max_entries = max(old.max_entries * wanted.size // old.size, 1)
+    options = dataclasses.replace(
+        old, size=wanted.size, segments=wanted.segments or old.segments, max_entries=max_entries
+    )
+    header = Header.new(options)
+    # What the size alone would give must still take the attached processes and the largest entry.
+    rows = min(region.geometry.max_processes, 2 * region.engine.processes())
+    options = dataclasses.replace(options, max_processes=max(header.geometry.max_processes, rows))
+    geometry = options.plan()
+    largest = region.engine.largest_entry() - layout.ENTRY.size
+    while not wanted.segments and geometry.segments > 1 and geometry.max_entry_size < largest:
+        geometry = dataclasses.replace(options, segments=geometry.segments // 2).plan()
+    return dataclasses.replace(header, geometry=geometry)
+
+
+def _attempt(region: Region, header: Header, timeout: float, progress: Progress | None) -> bool:
+    files, engine, access = region.files, region.engine, region.access()
+    if not may_replace(access):
+        raise PermissionError(
+            errno.EPERM,
+            f"cache {files.name!r} belongs to {user_name(access.uid)}; "
+            "resize it as that user or as root",
+        )
+    region.abandon_resize()
+    successor = None
+    try:
+        files.make_semaphores(header.geometry, access, Trust(owner=access.uid))
+        successor = Region.create(files, files.successor, header, access, region.lock_file)
+        state = engine.state()
+        mirroring = header.region_id << layout.STATE_DETAIL_SHIFT | Phase.MIRRORING
+        if state & layout.STATE_PHASE_MASK != Phase.ACTIVE or not engine.swap_state(
+            state, mirroring
+        ):
+            return False
+        copied = _copy(region, timeout, progress)
+        if copied and region.step(engine.resize_commit, timeout) == Status.OK:
+            return True
+        cause = engine.state() >> layout.STATE_DETAIL_SHIFT if region.phase == Phase.ACTIVE else 0
+    finally:
+        region.abandon_resize()
+        region.tend_resize()
+        # The cache was destroyed or removed meanwhile, so no one else will clear this up.
+        orphaned = region.phase != Phase.RESIZED
+        if successor and orphaned and inode_of(files.successor) == successor.inode:
+            remove(files.successor)
+    if cause == Abort.NO_ROOM:
+        raise CacheFull(
+            f"cache {files.name!r} keeps its size: {format_size(header.geometry.size)} with "
+            f"segments={header.geometry.segments} and max_entries={header.geometry.max_entries} "
+            f"cannot hold the entries that policy={header.policy!r} may not evict; delete some, "
+            "or give a larger size or max_entries"
+        )
+    if cause == Abort.DAMAGED:
+        raise failure(files.name, region.header, Status.CORRUPT, 0, timeout)
+    return False
+
+
+def _copy(region: Region, timeout: float, progress: Progress | None) -> bool:
+    """Takes the segments in turns, so that a shrink drops the oldest entries of each."""
+    engine = region.engine
+    cursors = [array.array("Q", bytes(32)) for _ in range(region.geometry.segments)]
+    steps = [partial(engine.resize_copy, index, cursor) for index, cursor in enumerate(cursors)]
+    total = engine.entries()
+    while steps:
+        statuses = [region.step(step, timeout) for step in steps]
+        if Status.MOVED in statuses:
+            return False
+        steps = [step for step, status in zip(steps, statuses, strict=True) if status == Status.OK]
+        if progress:
+            copied = sum(cursor[_CURSOR_COPIED] for cursor in cursors)
+            progress(min(copied, total) if steps else total, total)
+    return True

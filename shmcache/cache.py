@@ -1,0 +1,269 @@
+"""The Cache class. Single-key operations are inherited from C; these span keys or segments."""
+
+import os
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
+from typing import Any
+
+from shmcache import _resize, _stats, snapshot
+from shmcache._checker import check_segment
+from shmcache._failures import Status
+from shmcache._handle import Handle
+from shmcache._options import RegionOptions
+from shmcache._region import Region
+from shmcache._types import TTL, Entry, Key, Progress, SegmentStats, Stats
+from shmcache.errors import CorruptCache
+from shmcache.layout import Encoding, Flag
+from shmcache.units import parse_size
+
+# Buckets to a step of an iterator, and to a lock hold of a purge.
+_KEY_BUCKETS = 32
+_PURGE_BUCKETS = 64
+
+
+class Cache(Handle):
+    """A cache shared by every process on this machine that opens the same name.
+
+    >>> cache = Cache("myapp", size="64MB")
+    >>> cache.set("user:1", {"name": "Ada"}, ttl=60)
+    >>> Cache.attach("myapp").get("user:1")
+    {'name': 'Ada'}
+    >>> cache.destroy()
+    """
+
+    __slots__ = ()
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __len__(self) -> int:
+        return self._current().engine.entries()
+
+    def __iter__(self) -> Iterator[Key]:
+        return self.keys()
+
+    def setdefault(self, key: Key, default: Any = None) -> Any:
+        """Store `default` if the key is absent. Return the value now stored."""
+        return self.get_or_set(key, default)
+
+    def update(
+        self, other: Mapping[Any, Any] | Iterable[tuple[Key, Any]] = (), /, **values: Any
+    ) -> None:
+        """Store entries, as `dict.update` does."""
+        self.set_many(other)
+        self.set_many(values)
+
+    def set_many(
+        self, mapping: Mapping[Any, Any] | Iterable[tuple[Key, Any]], ttl: TTL = ...
+    ) -> None:
+        """Store each entry in turn. If one is refused, those before it stay."""
+        self._enter()
+        self._ttl_ms(ttl)
+        source: Any = mapping
+        if hasattr(source, "items"):
+            source = source.items()
+        elif hasattr(source, "keys"):
+            source = [(key, source[key]) for key in source.keys()]  # noqa: SIM118
+        store = self.set
+        for key, value in source:
+            store(key, value, ttl)
+
+    def delete_many(self, keys: Iterable[Key]) -> int:
+        """Remove keys. Return how many were there."""
+        if isinstance(keys, str | bytes):
+            raise TypeError(
+                f"delete_many() takes a collection of keys, not one {type(keys).__name__}"
+            )
+        self._enter()
+        return sum(map(self.delete, keys))
+
+    def delete_prefix(self, prefix: str | bytes) -> int:
+        """Remove the keys of the prefix's type that start with it. Return how many."""
+        _check_prefix(prefix)
+        self._current().engine.spoil_tokens()
+        return self.delete_many(self.keys(prefix))
+
+    def transform(
+        self, key: Key, fn: Callable[[Any], Any], default: Any = ..., ttl: TTL = ...
+    ) -> Any:
+        """Store and return `fn(old)`, calling it again if the value changed meanwhile.
+
+        An absent key starts from `default`, or is a KeyError. The deadline stays unless `ttl` is
+        given.
+        """
+        self._ttl_ms(ttl)
+        while True:
+            seen = self._read_raw(key)
+            if seen is None and default is ...:
+                raise KeyError(key)
+            value = fn(default if seen is None else self._decode(seen[0], seen[1]))
+            if self._write_if(key, value, ttl, seen, keep_deadline=ttl is ...):
+                return value
+
+    def _make_counter(self, key: Key) -> None:
+        """For `incr`: turn a number that a custom serializer wrote into one the engine knows."""
+        seen = self._read_raw(key)
+        if seen is None or seen[0] in (Encoding.INT, Encoding.FLOAT):
+            return
+        value = self._decode(seen[0], seen[1])
+        if type(value) not in (int, float):
+            raise TypeError(
+                f"the value of {key!r} is a {type(value).__name__}, not an int or a float; "
+                "set a number first, or use transform()"
+            )
+        if type(value) is int and not -(1 << 63) <= value < 1 << 63:
+            raise self._failure(Status.OVERFLOW, 0)
+        self._write_if(key, value, None, seen, keep_deadline=True, as_counter=True)
+
+    def ttl(self, key: Key) -> float | None:
+        """Return the seconds left, or None if it never expires. KeyError if absent."""
+        deadline_ms, _ = self._describe(key)
+        if deadline_ms is None:
+            return None
+        return max(deadline_ms - time.time_ns() // 10**6, 1) / 1000
+
+    def get_entry(self, key: Key) -> Entry | None:
+        """Return the value with its times and size. Like `peek`, this counts nothing."""
+        found = self._read(key, False)
+        if found is None:
+            return None
+        value, created_ms, deadline_ms, size = found
+        expires_at = None if deadline_ms is None else deadline_ms / 1000
+        return Entry(key, value, created_ms / 1000, expires_at, size)
+
+    def key_hits(self, key: Key) -> int:
+        """Return the hits on a key since it was added. KeyError if absent."""
+        if Flag.TRACK_KEY_HITS not in self._current().header.flags:
+            raise ValueError(
+                f"cache {self.name!r} does not count hits per key; "
+                "create it with track_key_hits=True"
+            )
+        return self._describe(key)[1]
+
+    def keys(self, prefix: str | bytes | None = None) -> Iterator[Key]:
+        """Yield the keys lazily: once each, if they stay throughout. Counts nothing."""
+        return filter(self.__contains__, self._scan(prefix))
+
+    def values(self) -> Iterator[Any]:
+        """Yield the values, as `keys` yields the keys."""
+        return (value for _, value in self.items())
+
+    def items(self, prefix: str | bytes | None = None) -> Iterator[tuple[Key, Any]]:
+        """Yield the keys with their values, as `keys` does."""
+        found = ((key, self._read(key, False)) for key in self._scan(prefix))
+        return ((key, entry[0]) for key, entry in found if entry)
+
+    def _scan(self, prefix: Any) -> Iterator[Key]:
+        """The keys in the slots, which may since have expired, been deleted or moved on."""
+        self._enter()
+        keys: Iterator[Any] = self._scan_slots()
+        if prefix is None:
+            return keys
+        kind = _check_prefix(prefix)
+        return (key for key in keys if type(key) is kind and key[: len(prefix)] == prefix)
+
+    def _scan_slots(self) -> Iterator[Key]:
+        # Stays with this region through a resize: in the next, the slots are in another order.
+        region = self._current()
+        keys: list[Key] = []
+        for index, bucket in _bucket_steps(region, _KEY_BUCKETS):
+            step = partial(region.engine.keys, index, bucket, _KEY_BUCKETS, keys)
+            region.step(step, self._lock_timeout)
+            yield from keys
+
+    def clear(self) -> None:
+        """Remove every entry, segment by segment. This also mends a damaged cache."""
+        self._last_region().mend_header()
+        while True:
+            region = self._current()
+            region.engine.spoil_tokens()
+            steps = (partial(region.engine.clear, i) for i in range(region.geometry.segments))
+            if all(region.step(step, self._lock_timeout) != Status.MOVED for step in steps):
+                return
+
+    def purge_expired(self, *, progress: Progress | None = None) -> int:
+        """Remove the expired entries, in short lock holds. Return how many."""
+        purged = 0
+        while True:
+            region = self._current()
+            buckets = region.geometry.buckets
+            for index, bucket in _bucket_steps(region, _PURGE_BUCKETS):
+                step = partial(region.engine.purge, index, bucket, _PURGE_BUCKETS)
+                if (removed := region.step(step, self._lock_timeout)) == Status.MOVED:
+                    break
+                purged += removed
+                if progress:
+                    done = index * buckets + min(bucket + _PURGE_BUCKETS, buckets)
+                    progress(done, buckets * region.geometry.segments)
+            else:
+                return purged
+
+    def resize(
+        self,
+        size: int | str,
+        *,
+        segments: int | None = None,
+        max_entries: int | None = None,
+        progress: Progress | None = None,
+    ) -> None:
+        """Move the entries to a region of another size while other processes keep working.
+
+        Shrinking evicts by the policy, or raises CacheFull and changes nothing.
+        """
+        wanted = RegionOptions(parse_size(size), segments, max_entries)
+        _resize.resize(self._refresh, wanted, self._lock_timeout, progress)
+
+    def save(self, path: str | os.PathLike[str], *, progress: Progress | None = None) -> int:
+        """Write the entries to a snapshot file, replacing it atomically. Return how many."""
+        return snapshot.save(self, path, progress)
+
+    def load(self, path: str | os.PathLike[str], *, progress: Progress | None = None) -> int:
+        """Store a snapshot's entries, with their deadlines. Return how many."""
+        return snapshot.load(self, path, progress)
+
+    def stats(self) -> Stats:
+        """Return the counters, summed over all processes, dead ones too."""
+        return _stats.read_stats(self._current())
+
+    def segment_stats(self) -> list[SegmentStats]:
+        """Return each segment's share of the entries, bytes and evictions."""
+        return _stats.read_segment_stats(self._current())
+
+    def reset_stats(self) -> None:
+        """Start the counters from zero, for every process."""
+        self._current().engine.reset_counters()
+
+    def check(self, *, progress: Progress | None = None) -> list[str]:
+        """Return the broken invariants; none if it is healthy. Copies a segment at a time."""
+        while True:
+            try:
+                region = self._current()
+            except CorruptCache as error:
+                return [str(error)]
+            problems = [] if region.header_is_intact() else ["the header is damaged"]
+            copy = bytearray(region.geometry.segment_bytes)
+            for index in range(region.geometry.segments):
+                step = partial(region.engine.copy_segment, index, copy)
+                if region.step(step, self._lock_timeout) == Status.MOVED:
+                    break
+                problems += check_segment(region.header, index, copy)
+                if progress:
+                    progress(index + 1, region.geometry.segments)
+            else:
+                return problems
+
+
+Cache._own_methods()
+
+
+def _check_prefix(prefix: object) -> type:
+    if not isinstance(prefix, str | bytes):
+        raise TypeError(f"a prefix must be str or bytes, not {type(prefix).__name__}")
+    return str if isinstance(prefix, str) else bytes
+
+
+def _bucket_steps(region: Region, buckets: int) -> Iterator[tuple[int, int]]:
+    for index in range(region.geometry.segments):
+        for bucket in range(0, region.geometry.buckets, buckets):
+            yield index, bucket
