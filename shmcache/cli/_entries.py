@@ -1,0 +1,245 @@
+"""`keys`, `get`, `set` and `delete`."""
+
+import argparse
+import sys
+import time
+from datetime import UTC, datetime
+from itertools import islice
+
+from shmcache import Cache
+from shmcache.cli import _arguments
+from shmcache.cli._keys import (
+    Key,
+    add_key_type,
+    brief,
+    missing_key,
+    parse_key,
+    parse_prefix,
+    show_key,
+)
+from shmcache.cli._output import Failure, counted, flush, is_terminal, say, table, to_bytes, write
+from shmcache.cli._values import print_value, read_value
+from shmcache.errors import SerializerError
+from shmcache.layout import Encoding
+from shmcache.units import format_duration, format_size
+
+_ABSENT = object()
+_UNREADABLE: dict[int, str] = {
+    Encoding.PICKLE: "pickled",
+    Encoding.CUSTOM: "encoded by a custom serializer",
+}
+
+
+def register(commands: _arguments.Commands) -> None:
+    parser = commands.add(
+        "keys",
+        _keys,
+        "print the keys, one a line",
+        "They come in no particular order, with control characters escaped.",
+        examples=("myapp --prefix user: --limit 20", "myapp --long"),
+    )
+    parser.add_argument("--prefix", help="only the keys that start with this")
+    add_key_type(parser, "PREFIX")
+    parser.add_argument("-n", "--limit", type=_arguments.count, metavar="N", help="stop after N")
+    parser.add_argument(
+        "--literal",
+        action="store_true",
+        help="print Python's notation, which --key-type literal reads back exactly",
+    )
+    form = parser.add_mutually_exclusive_group()
+    form.add_argument(
+        "-l", "--long", action="store_true", help="add each key's type, value size and time left"
+    )
+    form.add_argument(
+        "-0", "--null", action="store_true", help="end keys with NUL, unescaped, for xargs -0"
+    )
+
+    parser = commands.add(
+        "get",
+        _get,
+        "print a value",
+        "Text is printed as it is, bytes reach a pipe unchanged, and other values are in "
+        "Python's notation. This counts as neither a hit nor a miss, and never unpickles.",
+        examples=("myapp user:1 --json", "myapp 42 --key-type int", "myapp logo > logo.png"),
+    )
+    parser.add_argument("key", metavar="KEY", help="the key")
+    add_key_type(parser)
+    form = parser.add_mutually_exclusive_group()
+    form.add_argument("--json", action="store_true", help="print the value as JSON")
+    form.add_argument("--raw", action="store_true", help="write the stored bytes, undecoded")
+    form.add_argument(
+        "--info", action="store_true", help="print the type, size and times instead of the value"
+    )
+
+    parser = commands.add(
+        "set",
+        _set,
+        "store a value",
+        "An argument is stored as text and stdin as bytes, unless --json or --text is given.",
+        examples=(
+            "myapp greeting hello --ttl 5m",
+            """myapp user:1 '{"name": "Ada"}' --json""",
+            "myapp logo - < logo.png",
+        ),
+    )
+    parser.add_argument("key", metavar="KEY", help="the key")
+    parser.add_argument("value", metavar="VALUE", help="the value, or - to read stdin")
+    add_key_type(parser)
+    parser.add_argument(
+        "--ttl",
+        type=_ttl,
+        metavar="DURATION",
+        help="expire after this long, such as 90s or 5m (default: never)",
+    )
+    form = parser.add_mutually_exclusive_group()
+    form.add_argument("--json", action="store_true", help="parse the value as JSON")
+    form.add_argument("--text", action="store_true", help="store stdin as UTF-8 text")
+
+    parser = commands.add(
+        "delete",
+        _delete,
+        "delete keys",
+        "It fails if a key is absent, after deleting the others.",
+        examples=("myapp user:1 user:2", "myapp --prefix session:"),
+    )
+    parser.add_argument("keys", metavar="KEY", nargs="+", help="a key")
+    add_key_type(parser)
+    parser.add_argument(
+        "--prefix", action="store_true", help="delete every key that starts with a KEY"
+    )
+    parser.add_argument("--missing-ok", action="store_true", help="an absent key is no failure")
+
+
+def _ttl(text: str) -> float | None:
+    return None if text.lower() == "never" else _arguments.duration(text)
+
+
+def _keys(args: argparse.Namespace) -> None:
+    prefix = None if args.prefix is None else parse_prefix(args.prefix, args.key_type)
+    show = repr if args.literal else show_key
+    terminal = is_terminal(sys.stdout)
+    with Cache._inspect(args.name) as cache:
+        if args.long:
+            say(_long_row("TYPE", "SIZE", "TTL", "KEY"))
+        for key in islice(cache.keys(prefix), args.limit):
+            if args.long:
+                _print_long(cache, key, show(key))
+            elif args.null and not terminal:
+                write(to_bytes(_without_nul(show(key))) + b"\0")
+            else:
+                say(show(key))
+            if terminal:
+                flush()
+
+
+def _without_nul(shown: str) -> str:
+    if "\0" in shown:  # xargs would take it for two other keys.
+        raise Failure(f"the key {brief(shown)} contains NUL; add --literal")
+    return shown
+
+
+def _print_long(cache: Cache, key: Key, shown: str) -> None:
+    raw = cache._read_raw(key)
+    if raw is not None:
+        _, data, _, deadline_ms = raw
+        say(_long_row(type(key).__name__, format_size(len(data)), _time_left(deadline_ms), shown))
+
+
+def _long_row(key_type: str, size: str, ttl: str, key: str) -> str:
+    return f"{key_type:<5}  {size:>10}  {ttl:>10}  {key}"
+
+
+def _time_left(deadline_ms: int | None) -> str:
+    if deadline_ms is None:
+        return "never"
+    return format_duration(max(deadline_ms / 1000 - time.time(), 0.0))
+
+
+def _get(args: argparse.Namespace) -> None:
+    key = parse_key(args.key, args.key_type)
+    with Cache._inspect(args.name) as cache:
+        if args.info:
+            _print_info(cache, key)
+        elif args.raw:
+            print_value(bytes(_read_raw(cache, key)[1]))
+        else:
+            print_value(_peek(cache, key), as_json=args.json)
+
+
+def _read_raw(cache: Cache, key: Key) -> tuple[int, bytes, int, int | None]:
+    raw = cache._read_raw(key)
+    if raw is None:
+        raise missing_key(cache, key)
+    return raw
+
+
+def _peek(cache: Cache, key: Key) -> object:
+    try:
+        value = cache.peek(key, _ABSENT)
+    except SerializerError as error:
+        encoding, data, _, _ = _read_raw(cache, key)
+        if encoding not in _UNREADABLE:
+            raise
+        raise Failure(
+            f"the value of {brief(key)} is {_UNREADABLE[encoding]}, which the command line never "
+            f"decodes; --raw writes its {format_size(len(data))} as stored"
+        ) from error
+    if value is _ABSENT:
+        raise missing_key(cache, key)
+    return value
+
+
+def _print_info(cache: Cache, key: Key) -> None:
+    encoding, data, created_ms, deadline_ms = _read_raw(cache, key)
+    expires = "never"
+    if deadline_ms is not None:
+        expires = f"{_moment(deadline_ms)} (in {_time_left(deadline_ms)})"
+    rows = [
+        ("key", repr(key)),
+        ("type", _UNREADABLE.get(encoding) or type(_peek(cache, key)).__name__),
+        ("size", format_size(len(data))),
+        ("created", _moment(created_ms)),
+        ("expires", expires),
+    ]
+    for line in table(rows, "<<"):
+        say(line)
+
+
+def _moment(epoch_ms: int) -> str:
+    try:
+        return datetime.fromtimestamp(epoch_ms / 1000, UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
+    except (ValueError, OverflowError):
+        return "after the year 9999"
+
+
+def _set(args: argparse.Namespace) -> None:
+    key = parse_key(args.key, args.key_type)
+    with Cache._inspect(args.name) as cache:
+        value = read_value(
+            args.value, as_json=args.json, as_text=args.text, max_entry_bytes=cache.max_entry_size
+        )
+        cache.set(key, value, ttl=args.ttl)
+
+
+def _delete(args: argparse.Namespace) -> None:
+    if args.prefix:
+        _delete_prefixes(args)
+        return
+    keys = dict.fromkeys(parse_key(text, args.key_type) for text in args.keys)
+    with Cache._inspect(args.name) as cache:
+        absent = [key for key in keys if not cache.delete(key)]
+        if absent and not args.missing_ok:
+            failure = missing_key(cache, absent[0])
+            if len(keys) == 1:
+                raise failure
+            raise Failure(f"deleted {len(keys) - len(absent):,} of {len(keys):,} keys: {failure}")
+    say(f"deleted {counted(len(keys) - len(absent))}")
+
+
+def _delete_prefixes(args: argparse.Namespace) -> None:
+    prefixes = [parse_prefix(text, args.key_type) for text in args.keys]
+    if not all(prefixes):  # Most likely a shell variable that was not set.
+        raise ValueError("an empty prefix matches every key; to delete them all, use clear")
+    with Cache._inspect(args.name) as cache:
+        deleted = sum(cache.delete_prefix(prefix) for prefix in prefixes)
+    say(f"deleted {counted(deleted)}")

@@ -1,0 +1,80 @@
+"""`list`: every cache on the machine, whatever state it is in."""
+
+import argparse
+import json
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+
+from shmcache import Cache, Stats, list_caches
+from shmcache.cli._arguments import Commands
+from shmcache.cli._output import describe_error, say, table
+from shmcache.cli._stats_view import hit_rate, share
+from shmcache.errors import CacheError
+from shmcache.units import format_size
+
+
+@dataclass(frozen=True)
+class Readable:
+    name: str
+    policy: str
+    stats: Stats
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    name: str
+    error: str
+
+
+def register(commands: Commands) -> None:
+    parser = commands.add(
+        "list",
+        _list,
+        "list the caches on this machine",
+        "One that cannot be opened is listed with the reason.",
+        takes_name=False,
+    )
+    form = parser.add_mutually_exclusive_group()
+    form.add_argument("--json", action="store_true", help="print an array, one object a cache")
+    form.add_argument("-q", "--quiet", action="store_true", help="print only the names")
+
+
+def survey() -> Iterator[Readable | Unreadable]:
+    """Looks at each cache in turn, in the order of their names."""
+    for name in sorted(list_caches()):
+        found: Readable | Unreadable
+        try:
+            with Cache._inspect(name) as cache:
+                found = Readable(name, cache.policy, cache.stats())
+        except (CacheError, OSError) as error:
+            if isinstance(error, FileNotFoundError) and name not in list_caches():
+                continue  # Destroyed since it was listed.
+            found = Unreadable(name, describe_error(error))
+        yield found
+
+
+def _list(args: argparse.Namespace) -> None:
+    if args.quiet:
+        lines = sorted(list_caches())
+    elif args.json:
+        lines = [json.dumps([asdict(found) for found in survey()])]
+    else:
+        heading = ("NAME", "SIZE", "USED", "ENTRIES", "HIT RATE", "PROCESSES", "POLICY")
+        lines = table([heading, *map(_row, survey())], "<>>>>><")
+    for line in lines:
+        say(line)
+
+
+def _row(found: Readable | Unreadable) -> tuple[str, ...]:
+    if isinstance(found, Unreadable):
+        return found.name, f"unreadable: {found.error}"
+    stats = found.stats
+    return (
+        found.name,
+        format_size(stats.size),
+        f"{share(stats.used_bytes, stats.capacity_bytes):.0%}",
+        f"{stats.entries:,}",
+        hit_rate(stats),
+        f"{stats.processes:,}",
+        found.policy,
+    )

@@ -1,0 +1,135 @@
+"""A cache's statistics, laid out for people."""
+
+import time
+from dataclasses import dataclass
+from typing import Self
+
+from shmcache import Cache, SegmentStats, Stats
+from shmcache.cli._output import counted, table
+from shmcache.units import format_duration, format_size
+
+# A key has only two buckets to choose from, so some overflow well before every slot is taken.
+_USABLE_SLOT_SHARE = 0.85
+_NEARLY_FULL = 0.8
+
+_COUNTERS = (
+    "hits",
+    "misses",
+    "sets",
+    "overwrites",
+    "deletes",
+    "delete_misses",
+    "touches",
+    "evictions",
+    "collisions",
+    "expirations",
+    "rejected",
+    "recoveries",
+)
+_NOTES = {
+    "collisions": "evictions for lack of a slot",
+    "rejected": "writes that were refused",
+    "recoveries": "repairs after a process died",
+}
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One look at a cache."""
+
+    name: str
+    policy: str
+    segments: int
+    stats: Stats
+    segment_stats: list[SegmentStats] | None
+    taken_at: float
+
+    @classmethod
+    def take(cls, cache: Cache, *, with_segments: bool = False) -> Self:
+        stats = cache.stats()
+        segment_stats = cache.segment_stats() if with_segments else None
+        return cls(cache.name, cache.policy, cache.segments, stats, segment_stats, time.monotonic())
+
+
+def share(part: int, whole: int) -> float:
+    return part / whole if whole else 0.0
+
+
+def hit_rate(stats: Stats) -> str:
+    return f"{stats.hit_rate:.1%}" if stats.hits or stats.misses else "-"
+
+
+def readable(sample: Sample, previous: Sample | None) -> list[str]:
+    """The whole view. Given an earlier sample, it shows each counter's rate since then."""
+    stats = sample.stats
+    ring = share(stats.used_bytes, stats.capacity_bytes)
+    slots = share(stats.entries, stats.slots)
+    used, capacity = format_size(stats.used_bytes), format_size(stats.capacity_bytes)
+    overview = [
+        (f"{'hit rate':<13}", hit_rate(stats)),
+        ("entries", f"{stats.entries:,} in {stats.slots:,} slots ({slots:.0%})"),
+        ("ring", f"{used} of {capacity} ({ring:.0%})"),
+        ("running out", _shortage(ring, slots)),
+        ("eviction age", _age(stats.eviction_age)),
+    ]
+    lines = [
+        f"{sample.name}: {format_size(stats.size)}, "
+        f"{counted(sample.segments, 'segment', 'segments')}, {sample.policy}, "
+        f"{counted(stats.processes, 'process', 'processes')}",
+        "",
+        *table(overview, "<<"),
+        "",
+        *_counters(sample, previous),
+    ]
+    if sample.segment_stats is not None:
+        lines += ["", *_segments(sample.segment_stats)]
+    return lines
+
+
+def _shortage(ring: float, slots: float) -> str:
+    """Judged by how full each is now: the counters also remember earlier sizes and workloads."""
+    usable_slots = slots / _USABLE_SLOT_SHARE
+    if max(ring, usable_slots) < _NEARLY_FULL:
+        return "neither ring nor slots"
+    if ring >= min(usable_slots, 1.0):
+        return "ring; to keep more, resize to a larger size"
+    if ring >= _NEARLY_FULL:
+        return "ring and slots; to keep more, resize to a larger size"
+    return "slots; to keep more, resize with a larger --max-entries"
+
+
+def _age(seconds: float) -> str:
+    return format_duration(seconds) if seconds else "-"
+
+
+def _counters(sample: Sample, previous: Sample | None) -> list[str]:
+    rows = []
+    for counter in _COUNTERS:
+        total = getattr(sample.stats, counter)
+        row = [f"{counter.replace('_', ' '):<13}", f"{total:,}"]
+        if previous is not None:
+            gained = total - getattr(previous.stats, counter)  # Negative after a reset.
+            elapsed = sample.taken_at - previous.taken_at
+            row.append(f"{gained / elapsed:,.0f}/s" if gained >= 0 and elapsed > 0 else "-")
+        rows.append([*row, _NOTES.get(counter, "")])
+    return table(rows, "<><" if previous is None else "<>><")
+
+
+def _segments(segments: list[SegmentStats]) -> list[str]:
+    heading = ["SEGMENT", "ENTRIES", "SLOTS", "RING", "EVICTIONS", "COLLISIONS", "EXPIRATIONS"]
+    rows = [[*heading, "RECOVERIES", "EVICTION AGE"]]
+    rows += (
+        [
+            str(segment.index),
+            f"{segment.entries:,}",
+            f"{share(segment.entries, segment.slots):.0%}",
+            f"{share(segment.used_bytes, segment.capacity_bytes):.0%}",
+            f"{segment.evictions:,}",
+            f"{segment.collisions:,}",
+            f"{segment.expirations:,}",
+            f"{segment.recoveries:,}",
+            _age(segment.eviction_age),
+        ]
+        for segment in segments
+    )
+    return table(rows, ">" * len(rows[0]))
