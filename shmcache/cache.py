@@ -160,8 +160,8 @@ class Cache(Handle):
         keys: Iterator[Any] = self._scan_slots()
         if prefix is None:
             return keys
-        kind = _check_prefix(prefix)
-        return (key for key in keys if type(key) is kind and key[: len(prefix)] == prefix)
+        kind: Any = _check_prefix(prefix)
+        return (key for key in keys if isinstance(key, kind) and key.startswith(prefix))
 
     def _scan_slots(self) -> Iterator[Key]:
         # Stays with this region through a resize: in the next, the slots are in another order.
