@@ -1,5 +1,6 @@
 """Resizing a live cache: what is kept, what is refused, and what a kill leaves."""
 
+import contextlib
 import itertools
 import os
 import random
@@ -53,6 +54,17 @@ def test_a_grown_cache_uses_its_new_room(cache):
     cache.resize("4MB")
     items = fill(cache, 10_000)
     assert dict(cache.items()) == items
+
+
+@pytest.mark.parametrize("policy", ["allkeys-lru", "noeviction"])
+def test_growing_a_little_keeps_everything_even_when_the_slots_were_full(new_cache, policy):
+    cache = new_cache(policy=policy, hash_seed=1)
+    for key in range(2 * cache.stats().slots):
+        with contextlib.suppress(CacheFull):
+            cache[key] = None
+    keys = set(cache)
+    cache.resize("1100KB")
+    assert len(keys - set(cache)) == 0
 
 
 def test_max_entries_may_change_alone(cache):

@@ -96,8 +96,9 @@ def test_it_goes_on_in_a_forked_child(new_cache):
 
 
 def test_a_closed_handle_starts_no_thread_after_a_fork(new_cache):
+    before = in_child(threading.active_count)
     new_cache(sweep_interval=INTERVAL).close()
-    assert in_child(threading.active_count) == 1
+    assert in_child(threading.active_count) <= before
 
 
 def test_many_workers_make_one_sweep_per_interval(cache):
