@@ -96,7 +96,7 @@ def test_an_entry_never_expires_unless_asked_to(cache):
     assert cache.ttl("plain") is cache.ttl("told") is None
 
 
-@pytest.mark.parametrize("text", ["0", "-5s", "soon", "1,500", "nan"])
+@pytest.mark.parametrize("text", ["0", "-5s", "soon", "1,500", "nan", "99999999w"])
 def test_a_bad_ttl_is_refused(cache, text):
     assert repr(text) in is_refused("set", cache.name, "key", "value", f"--ttl={text}")
     assert len(cache) == 0

@@ -1,13 +1,15 @@
 """What the subcommands' parsers share: how one is declared, and the readers of its arguments."""
 
 import argparse
-import math
+import sys
 import textwrap
 from collections.abc import Callable
 from typing import NoReturn
 
 from shmcache.cli._output import escape
 from shmcache.units import parse_duration, parse_size
+
+_MAX_SECONDS = 100 * 366 * 86_400
 
 
 class Parser(argparse.ArgumentParser):
@@ -64,8 +66,10 @@ def duration(text: str) -> float:
         seconds = parse_duration(text)
     except ValueError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
-    if not 0 < seconds < math.inf:
-        raise argparse.ArgumentTypeError(f"{text!r} is not above zero; try 90s or 5m")
+    if not 0 < seconds <= _MAX_SECONDS:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} must be above zero and at most 100 years, such as 90s or 5m"
+        )
     return seconds
 
 
@@ -77,6 +81,8 @@ def count(text: str) -> int:
         number = 0
     if number < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above zero")
+    if number > sys.maxsize:
+        raise argparse.ArgumentTypeError(f"{text!r} is too large")
     return number
 
 

@@ -9,8 +9,8 @@ from shmcache.cli._output import counted, table
 from shmcache.units import format_duration, format_size
 
 # A key has only two buckets to choose from, so some overflow well before every slot is taken.
-_USABLE_SLOT_SHARE = 0.85
-_NEARLY_FULL = 0.8
+_SLOTS_NEARLY_FULL = 0.75
+_RING_NEARLY_FULL = 0.8
 
 _COUNTERS = (
     "hits",
@@ -88,14 +88,12 @@ def readable(sample: Sample, previous: Sample | None) -> list[str]:
 
 def _shortage(ring: float, slots: float) -> str:
     """Judged by how full each is now: the counters also remember earlier sizes and workloads."""
-    usable_slots = slots / _USABLE_SLOT_SHARE
-    if max(ring, usable_slots) < _NEARLY_FULL:
-        return "neither ring nor slots"
-    if ring >= min(usable_slots, 1.0):
-        return "ring; to keep more, resize to a larger size"
-    if ring >= _NEARLY_FULL:
-        return "ring and slots; to keep more, resize to a larger size"
-    return "slots; to keep more, resize with a larger --max-entries"
+    if ring >= _RING_NEARLY_FULL:
+        short = "ring and slots" if slots >= _SLOTS_NEARLY_FULL else "ring"
+        return f"{short}; to keep more, resize to a larger size"
+    if slots >= _SLOTS_NEARLY_FULL:
+        return "slots; to keep more, resize with a larger --max-entries"
+    return "neither ring nor slots"
 
 
 def _age(seconds: float) -> str:
