@@ -115,7 +115,10 @@ class Handle(CacheBase):
     ) -> tuple[Region, bool]:
         self._name, self._options, self._recreate = check_name(name), options, wanted
         self._region, self._sweeper, self._closed = None, None, False
-        self._default_ttl_ms = self._ttl_ms(options.default_ttl)
+        try:
+            self._default_ttl_ms = self._ttl_ms(options.default_ttl)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"default_{error}") from None
         self._lock_timeout = options.lock_timeout
         if options.serializer == "pickle":
             self._encoding = Encoding.PICKLE

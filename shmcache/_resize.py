@@ -15,7 +15,7 @@ from shmcache._options import RegionOptions
 from shmcache._region import Region, may_replace
 from shmcache._types import Progress
 from shmcache.errors import CacheFull, LockTimeout
-from shmcache.layout import Abort, Phase
+from shmcache.layout import Abort, Book, Flag, Phase
 from shmcache.units import format_size
 
 _ATTEMPTS = 3
@@ -53,14 +53,29 @@ def _successor_header(region: Region, wanted: RegionOptions) -> Header:
         old, size=wanted.size, segments=wanted.segments or old.segments, max_entries=max_entries
     )
     header = Header.new(options)
-    # What the size alone would give must still take the attached processes and the largest entry.
+    # What the size alone would give must still take the attached processes and the entries.
     rows = min(region.geometry.max_processes, 2 * region.engine.processes())
     options = dataclasses.replace(options, max_processes=max(header.geometry.max_processes, rows))
     geometry = options.plan()
+    if not wanted.max_entries and (entries := _entries_to_fit(region, geometry)):
+        options = dataclasses.replace(options, max_entries=entries)
+        geometry = options.plan()
     largest = region.engine.largest_entry() - layout.ENTRY.size
     while not wanted.segments and geometry.segments > 1 and geometry.max_entry_size < largest:
         geometry = dataclasses.replace(options, segments=geometry.segments // 2).plan()
     return dataclasses.replace(header, geometry=geometry)
+
+
+def _entries_to_fit(region: Region, geometry: layout.Geometry) -> int | None:
+    """A `max_entries` for as many of today's entries as the bytes allow, if that is more."""
+    books = region.engine.books()
+    entries = books[Book.ENTRIES]
+    if entries <= 0:
+        return None
+    index_bytes = layout.index_bytes_per_entry(Flag.TRACK_KEY_HITS in region.header.flags)
+    cost = max(books[Book.LIVE_BYTES] / entries, layout.ENTRY.size) + index_bytes
+    fitting = int(min(entries * 1.1, geometry.segment_bytes * geometry.segments / cost))
+    return fitting if fitting > geometry.max_entries else None
 
 
 def _attempt(region: Region, header: Header, timeout: float, progress: Progress | None) -> bool:

@@ -98,6 +98,8 @@ class Cache(Handle):
             if seen is None and default is ...:
                 raise KeyError(key)
             value = fn(default if seen is None else self._decode(seen[0], seen[1]))
+            if isinstance(value, memoryview):
+                value = bytes(value)
             if self._write_if(key, value, ttl, seen, keep_deadline=ttl is ...):
                 return value
 

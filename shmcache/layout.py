@@ -265,6 +265,11 @@ _TYPICAL_ENTRY_BYTES = entry_bytes(16, 100)
 _SLOTS_PER_ENTRY = 1.45
 
 
+def index_bytes_per_entry(track_key_hits: bool) -> float:
+    """Slots, their hit counts, and a ghost."""
+    return _SLOTS_PER_ENTRY * (16 if track_key_hits else 8) + 2
+
+
 def plan(
     size: int,
     segments: int | None = None,
@@ -279,18 +284,17 @@ def plan(
     epochs_offset = HEADER.size + max_processes * ROW.size
     segments_offset = epochs_offset + epochs * 4
     segment_bytes = (size - segments_offset) // segments // 64 * 64
-    slot_bytes = 16 if track_key_hits else 8
     if max_entries:
         # Keys do not spread over the segments evenly.
         mean = -(-max_entries // segments)
         entries = mean + 4 * math.isqrt(mean)
     else:
-        cost = _TYPICAL_ENTRY_BYTES + _SLOTS_PER_ENTRY * slot_bytes + 2
+        cost = _TYPICAL_ENTRY_BYTES + index_bytes_per_entry(track_key_hits)
         entries = max(int((segment_bytes - CONTROL.size) / cost), 1)
     buckets = math.ceil(min(entries, size) * _SLOTS_PER_ENTRY / BUCKET_SLOTS)
     ghosts_offset = CONTROL.size + buckets * BUCKET_SLOTS * 8
     hits_offset = ghosts_offset + _round_up(entries * 2, 64)
-    ring_offset = hits_offset + buckets * BUCKET_SLOTS * (slot_bytes - 8)
+    ring_offset = hits_offset + (buckets * BUCKET_SLOTS * 8 if track_key_hits else 0)
     ring_bytes = segment_bytes - ring_offset
     if ring_bytes < MIN_RING_BYTES:
         raise ValueError(

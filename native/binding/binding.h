@@ -10,18 +10,18 @@
 
 #include "engine.h"
 
+#define FIELD_NAMES 1024
+
 struct module_state {
     PyTypeObject *lock_file_type;
     PyTypeObject *engine_type;
     PyTypeObject *cache_type;
     PyObject *entry_too_large;
     PyObject *timedelta;
-    PyObject *packer_type;
-    PyObject *idle_pack; /* A Packer's bound method; NULL while it is in use. */
-    PyObject *unpackb;
     PyObject *codec_pack;
     PyObject *codec_unpack;
     int max_depth;
+    PyObject *field_names[FIELD_NAMES];
 };
 
 typedef struct {

@@ -13,9 +13,6 @@
     action(state->cache_type);                                                                     \
     action(state->entry_too_large);                                                                \
     action(state->timedelta);                                                                      \
-    action(state->packer_type);                                                                    \
-    action(state->idle_pack);                                                                      \
-    action(state->unpackb);                                                                        \
     action(state->codec_pack);                                                                     \
     action(state->codec_unpack)
 
@@ -39,8 +36,6 @@ static int module_exec(PyObject *module) {
         !add_type(module, &cache_spec, &state->cache_type) ||
         !import_name("shmcache.errors", "EntryTooLarge", &state->entry_too_large) ||
         !import_name("datetime", "timedelta", &state->timedelta) ||
-        !import_name("msgpack", "Packer", &state->packer_type) ||
-        !import_name("msgpack", "unpackb", &state->unpackb) ||
         !import_name("shmcache.codec", "pack", &state->codec_pack) ||
         !import_name("shmcache.codec", "unpack", &state->codec_unpack) ||
         !import_name("shmcache.codec", "MAX_DEPTH", &max_depth))
@@ -59,6 +54,8 @@ static int module_traverse(PyObject *module, visitproc visit, void *arg) {
 static int module_clear(PyObject *module) {
     struct module_state *state = PyModule_GetState(module);
     EACH_REFERENCE(Py_CLEAR, state);
+    for (int index = 0; index < FIELD_NAMES; index++)
+        Py_CLEAR(state->field_names[index]);
     return 0;
 }
 

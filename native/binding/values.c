@@ -1,59 +1,7 @@
 /* Encoding and decoding. What this stores, it can read back as the same type. */
 #include "values.h"
 
-/* A Packer keeps its largest buffer. */
-#define KEEP_PACKER_BYTES (256 * 1024)
-
-/* Whether msgpack returns this tree as it is, unaided. Spends `budget` at no more than a byte per
- * byte of output, which bounds the walk over shared references. */
-static bool is_plain(PyObject *object, int depth_left, int64_t *budget) {
-    PyTypeObject *type = Py_TYPE(object);
-    int overflow = 0;
-    --*budget;
-    if (type == &PyUnicode_Type) {
-        *budget -= PyUnicode_GET_LENGTH(object);
-    } else if (type == &PyLong_Type) {
-        PyLong_AsLongLongAndOverflow(object, &overflow);
-    } else if (type == &PyBytes_Type) {
-        *budget -= PyBytes_GET_SIZE(object);
-    } else if (type == &PyDict_Type && depth_left) {
-        PyObject *key, *item;
-        for (Py_ssize_t position = 0; PyDict_Next(object, &position, &key, &item);) {
-            if (!PyUnicode_CheckExact(key))
-                return false;
-            *budget -= PyUnicode_GET_LENGTH(key);
-            if (!is_plain(item, depth_left - 1, budget))
-                return false;
-        }
-    } else if (type == &PyList_Type && depth_left) {
-        for (Py_ssize_t index = 0; index < PyList_GET_SIZE(object); index++)
-            if (!is_plain(PyList_GET_ITEM(object, index), depth_left - 1, budget))
-                return false;
-    } else if (type != &PyFloat_Type && type != &PyBool_Type && object != Py_None) {
-        return false;
-    }
-    return !overflow && *budget >= 0;
-}
-
-/* Packing may start the collector, whose finalizers may call us, so a Packer in use is not shared.
- */
-static PyObject *pack_plain(struct module_state *state, PyObject *object) {
-    PyObject *pack = state->idle_pack;
-    state->idle_pack = NULL;
-    if (!pack) {
-        PyObject *packer = PyObject_CallNoArgs(state->packer_type);
-        pack = packer ? PyObject_GetAttrString(packer, "pack") : NULL;
-        Py_XDECREF(packer);
-        if (!pack)
-            return NULL;
-    }
-    PyObject *packed = PyObject_CallOneArg(pack, object);
-    if (packed && PyBytes_GET_SIZE(packed) <= KEEP_PACKER_BYTES && !state->idle_pack)
-        state->idle_pack = pack;
-    else
-        Py_DECREF(pack);
-    return packed;
-}
+#include "plain.h"
 
 static PyObject *pack(CacheObject *cache, PyObject *object, unsigned *encoding) {
     struct module_state *state = cache->state;
@@ -61,15 +9,9 @@ static PyObject *pack(CacheObject *cache, PyObject *object, unsigned *encoding) 
     if (!call_enter_current(&call))
         return NULL;
     long long limit = call.engine->segments[0].max_entry_bytes - ENTRY_HEADER_BYTES;
-    int64_t budget = limit;
-    PyObject *packed;
-    if (is_plain(object, state->max_depth, &budget)) {
-        *encoding = ENC_MSGPACK;
-        if ((packed = pack_plain(state, object)) ||
-            !PyErr_ExceptionMatches(PyExc_UnicodeEncodeError))
-            return packed;
-        PyErr_Clear();
-    }
+    PyObject *packed = plain_pack(state, object, (size_t)limit);
+    if (packed || PyErr_Occurred())
+        return packed;
     *encoding = ENC_MSGPACK_EXT;
     packed = PyObject_CallFunction(state->codec_pack, "OL", object, limit);
     if (!packed && cache->engine && PyErr_ExceptionMatches(state->entry_too_large))
@@ -143,30 +85,12 @@ bool value_encode_any(CacheObject *cache, PyObject *object, struct value *value)
     return adopt(value, packed, encoding);
 }
 
-/* Damage must not leave Python with an "ASCII" string that is not. */
-static bool is_ascii(PyObject *text) {
-    const uint8_t *bytes = PyUnicode_1BYTE_DATA(text);
-    size_t length = (size_t)PyUnicode_GET_LENGTH(text);
-    if (length < 8)
-        return !length || !(load_short(bytes, length) & UINT64_C(0x8080808080808080));
-    uint64_t __attribute__((vector_size(16))) wide = {load64(bytes + length - 8), 0}, next;
-    size_t index = 0;
-    for (; index + 16 <= length; index += 16) {
-        memcpy(&next, bytes + index, 16);
-        wide |= next;
-    }
-    uint64_t rest = index + 8 <= length ? load64(bytes + index) : 0;
-    return !((wide[0] | wide[1] | rest) & UINT64_C(0x8080808080808080));
-}
-
 static bool is_readable(const CacheObject *cache, unsigned encoding) {
     return encoding < ENC_PICKLE || (encoding == (unsigned)cache->encoding && cache->loads);
 }
 
 static PyObject *unless_damaged(CacheObject *cache, PyObject *decoded) {
-    if (decoded ||
-        !(PyErr_ExceptionMatches(PyExc_ValueError) || PyErr_ExceptionMatches(PyExc_TypeError) ||
-          PyErr_ExceptionMatches(PyExc_OverflowError)))
+    if (decoded || (PyErr_Occurred() && !PyErr_ExceptionMatches(PyExc_UnicodeDecodeError)))
         return decoded;
     PyErr_Clear();
     return call_fail(cache, SHM_CORRUPT, 0);
@@ -175,7 +99,10 @@ static PyObject *unless_damaged(CacheObject *cache, PyObject *decoded) {
 static PyObject *decode_object(CacheObject *cache, PyObject *object, unsigned encoding) {
     switch (encoding) {
     case ENC_ASCII:
-        return is_ascii(object) ? Py_NewRef(object) : call_fail(cache, SHM_CORRUPT, 0);
+        /* Damage must not leave Python with an "ASCII" string that is not. */
+        return bytes_are_ascii(PyUnicode_1BYTE_DATA(object), (size_t)PyUnicode_GET_LENGTH(object))
+                   ? Py_NewRef(object)
+                   : call_fail(cache, SHM_CORRUPT, 0);
     case ENC_UTF8:
         return unless_damaged(cache,
                               PyUnicode_DecodeUTF8(PyBytes_AS_STRING(object),
@@ -187,7 +114,9 @@ static PyObject *decode_object(CacheObject *cache, PyObject *object, unsigned en
     case ENC_TRUE:
         Py_RETURN_TRUE;
     case ENC_MSGPACK:
-        return unless_damaged(cache, PyObject_CallOneArg(cache->state->unpackb, object));
+        return unless_damaged(cache,
+                              plain_unpack(cache->state, (const uint8_t *)PyBytes_AS_STRING(object),
+                                           (size_t)PyBytes_GET_SIZE(object)));
     case ENC_MSGPACK_EXT:
         return PyObject_CallOneArg(cache->state->codec_unpack, object);
     default:

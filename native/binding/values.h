@@ -1,4 +1,4 @@
-/* Values to bytes and back. Scalars are done here; the rest goes to msgpack or the serializer. */
+/* Values to bytes and back. What is not a scalar or a plain tree goes to Python. */
 #ifndef SHM_VALUES_H
 #define SHM_VALUES_H
 
