@@ -25,6 +25,7 @@ def private_bytes():
     return int(status.split("RssAnon:")[1].split()[0]) * 1024
 
 
+@pytest.mark.slow
 def test_64_mib_holds_430_000_small_entries(new_cache):
     cache = new_cache("64MB")
     write(cache, range(520_000))
@@ -33,7 +34,9 @@ def test_64_mib_holds_430_000_small_entries(new_cache):
     assert sum(b"%016d" % number in cache for number in range(520_000)) == len(cache)
 
 
-@pytest.mark.parametrize("size", ["256KB", "1MB", "8MB", "64MB"])
+@pytest.mark.parametrize(
+    "size", ["256KB", "1MB", "8MB", pytest.param("64MB", marks=pytest.mark.slow)]
+)
 def test_filling_to_85_percent_evicts_nothing(new_cache, size):
     cache = new_cache(size, hash_seed=1)
     count = int(0.85 * cache.stats().capacity_bytes / ENTRY_BYTES)

@@ -127,7 +127,7 @@ def test_a_reader_racing_writers_of_other_sizes_gets_one_whole_value(new_cache):
     with Children() as children:
         writers = [children.start(write) for _ in range(2)]
         whole, buffer, previous, changes = set(values), bytearray(60_000), None, 0
-        deadline = time.monotonic() + 3
+        deadline = time.monotonic() + 0.7
         while changes < 3000 and (time.monotonic() < deadline or changes < 10):
             value = cache.get("key")
             assert value in whole

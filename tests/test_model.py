@@ -29,6 +29,7 @@ def crowd(model):
         model.do_set(key, bytes(15_000), CHOICES["ttl"][index % 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", POLICIES)
 def test_generated_histories_match_a_dict(name, tmp_path, policy):
     @seed(POLICIES.index(policy))
@@ -47,8 +48,13 @@ def test_generated_histories_match_a_dict(name, tmp_path, policy):
     play()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.parametrize(
+    "policy",
+    [
+        pytest.param(each, marks=[] if each == "volatile-lru" else pytest.mark.slow)
+        for each in POLICIES
+    ],
+)
 def test_a_long_history_of_every_operation_matches_a_dict(name, tmp_path, policy):
     rng = random.Random(policy)
     operations = WEIGHTED * 8

@@ -57,7 +57,7 @@ def test_a_ring_over_4_gib_works_across_that_mark_and_its_end(new_cache):
     with region_of(cache) as region:
         assert CONTROL.read(region, "head", HEADER.read(region, "segments_offset")) >> 32 == 1
     assert dict(cache.items()) == items
-    cache.resize("32MB", max_entries=1000)
+    cache.resize("32MB")
     assert dict(cache.items()) == items
     assert_sound(cache)
 
