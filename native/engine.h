@@ -41,7 +41,7 @@ struct shm_segment {
 struct shm_engine {
     struct shm_header *header;
     struct shm_row *row; /* Points to no_row until this process joins. */
-    uint64_t checked_ms; /* When the name last led here; 0 after a fork. */
+    uint64_t checked_ms; /* The second in which the name last led here; 0 after a fork. */
     uint32_t hash_seed;
     uint32_t segment_mask;
     uint64_t owner; /* Our lock word; 0 until this process joins. */
@@ -78,7 +78,10 @@ void engine_set_counters(struct shm_engine *engine, const uint64_t books[BOOK_NA
 
 SHM_INLINE struct shm_segment *engine_place(struct shm_engine *engine, struct shm_key *key) {
     key->hash = hash_bytes(key->bytes, key->length, engine->hash_seed ^ key->type);
-    return &engine->segments[key->hash.high & engine->segment_mask];
+    struct shm_segment *segment = &engine->segments[key->hash.high & engine->segment_mask];
+    /* Otherwise gcc works the address out again at each use. */
+    __asm__("" : "+r"(segment));
+    return segment;
 }
 
 /* The index includes the segment's bits, so that segment's lock guards the epoch. */

@@ -23,6 +23,15 @@ SHM_INLINE uint64_t os_coarse_ms(void) { return os_clock_ms(CLOCK_REALTIME_COARS
 SHM_INLINE uint64_t os_precise_ms(void) { return os_clock_ms(CLOCK_REALTIME); }
 SHM_INLINE uint64_t os_monotonic_ms(void) { return os_clock_ms(CLOCK_MONOTONIC); }
 
+/* The coarse clock rounded down to the second, which glibc reads in a few instructions. */
+SHM_INLINE uint64_t os_second_ms(void) {
+#ifdef __GLIBC__
+    return (uint64_t)time(NULL) * 1000;
+#else
+    return os_coarse_ms() / 1000 * 1000;
+#endif
+}
+
 SHM_INLINE void os_relax(void) {
 #if defined(__x86_64__)
     __builtin_ia32_pause();

@@ -73,6 +73,42 @@ SHM_INLINE int read_find(const struct shm_segment *segment, const struct shm_key
     return SHM_NO;
 }
 
+/* read_find for the usual case only: the first matching tag is the key's, and its entry neither
+ * wraps nor is about to expire. SHM_RETRY leaves everything else to read_key. */
+SHM_INLINE int read_find_usual(const struct shm_segment *segment, const struct shm_key *key,
+                               uint64_t second_ms, struct shm_read *read) {
+    uint64_t tag = key_tag(key);
+    read->tail = word_acquire(&segment->control->tail);
+    shm_word *bucket = key_bucket(segment, key, 0);
+    unsigned matches = bucket_match(bucket, SLOT_TAG_MASK, tag);
+    if (!matches) {
+        bucket = key_bucket(segment, key, 1);
+        if (!(matches = bucket_match(bucket, SLOT_TAG_MASK, tag)))
+            return SHM_NO;
+    }
+    read->slot = bucket + __builtin_ctz(matches);
+    read->word = word_acquire(read->slot);
+    struct shm_entry *entry = &read->entry;
+    entry->offset = offset_of(read->word);
+    if (unlikely((read->word ^ tag) & SLOT_TAG_MASK || entry->offset + 16 > segment->ring_bytes))
+        return SHM_RETRY;
+    const uint8_t *start = segment->ring + entry->offset;
+    /* A short value ends in the next lines; asking now overlaps the waits. */
+    __builtin_prefetch((const void *)((uintptr_t)start + 64));
+    __builtin_prefetch((const void *)((uintptr_t)start + 128));
+    entry->shape = word_get((const shm_word *)(const void *)start);
+    entry->deadline_ms = word_acquire((const shm_word *)(const void *)start + 1) & DEADLINE_NEVER;
+    entry->bytes = entry_size(key->length, entry_value_bytes(entry));
+    if (unlikely((entry->shape & SHAPE_KEY_MASK) != key_shape(key) ||
+                 entry->offset + entry->bytes > segment->ring_bytes ||
+                 !bytes_equal(start + ENTRY_HEADER_BYTES, key->bytes, key->length)))
+        return SHM_RETRY;
+    return likely(entry->deadline_ms > second_ms + 1000 + COARSE_MARGIN_MS) ||
+                   entry->deadline_ms > os_coarse_ms() + COARSE_MARGIN_MS
+               ? SHM_OK
+               : SHM_RETRY;
+}
+
 SHM_INLINE void read_count_hit(struct shm_engine *engine, const struct shm_segment *segment,
                                shm_word *slot, uint64_t word) {
     word_bump(&engine->row->hits);

@@ -7,21 +7,41 @@
  * the tail that freed it. */
 SHM_INLINE void before_reuse(void) { atomic_thread_fence(memory_order_release); }
 
-void ring_put_entry(const struct shm_segment *segment, const struct shm_entry *entry,
-                    const struct shm_key *key, const struct shm_value *value, uint64_t created_ms) {
-    uint32_t created_low = (uint32_t)created_ms;
-    before_reuse();
+static SHM_COLD void put_wrapping(const struct shm_segment *segment, const struct shm_entry *entry,
+                                  const struct shm_key *key, const struct shm_value *value,
+                                  uint64_t times, uint32_t created_low) {
     word_set(ring_word(segment, entry->offset), entry->shape);
-    word_set(ring_word(segment, entry->offset + 8), created_ms >> 32 << 48 | entry->deadline_ms);
-    memcpy(segment->ring + ring_wrap(segment, entry->offset + 16), &created_low, 4);
+    word_set(ring_word(segment, entry->offset + 8), times);
+    ring_write(segment, ring_wrap(segment, entry->offset + 16), &created_low, 4);
     ring_write(segment, entry_key_offset(segment, entry), key->bytes, key->length);
     if (is_number(value->encoding))
         word_set(entry_number(segment, entry), load64(value->bytes));
     else
         ring_write(segment, entry_value_offset(segment, entry), value->bytes, value->length);
+}
+
+void ring_put_entry(const struct shm_segment *segment, const struct shm_entry *entry,
+                    const struct shm_key *key, const struct shm_value *value, uint64_t created_ms) {
+    uint64_t times = created_ms >> 32 << 48 | entry->deadline_ms;
+    uint32_t created_low = (uint32_t)created_ms;
+    before_reuse();
+    if (unlikely(entry->offset + entry->bytes > segment->ring_bytes)) {
+        put_wrapping(segment, entry, key, value, times, created_low);
+        return;
+    }
+    uint8_t *start = segment->ring + entry->offset, *end = start + entry->bytes;
     /* The next entries land here, and these lines were last used a lap ago. */
-    __builtin_prefetch(segment->ring + ring_wrap(segment, entry->offset + entry->bytes + 192), 1);
-    __builtin_prefetch(segment->ring + ring_wrap(segment, entry->offset + entry->bytes + 256), 1);
+    __builtin_prefetch((const void *)((uintptr_t)end + 128), 1);
+    __builtin_prefetch((const void *)((uintptr_t)end + 192), 1);
+    word_set((shm_word *)(void *)start, entry->shape);
+    word_set((shm_word *)(void *)start + 1, times);
+    memcpy(start + 16, &created_low, 4);
+    memcpy(start + ENTRY_HEADER_BYTES, key->bytes, key->length);
+    crash_point();
+    if (is_number(value->encoding))
+        word_set((shm_word *)(void *)end - 1, load64(value->bytes));
+    else
+        memcpy(start + ENTRY_HEADER_BYTES + key->length, value->bytes, value->length);
 }
 
 void ring_copy_entry(const struct shm_segment *segment, const struct shm_entry *entry,

@@ -78,19 +78,25 @@ SHM_INLINE void ring_write(const struct shm_segment *segment, uint64_t offset, c
     }
 }
 
+SHM_INLINE bool bytes_equal(const uint8_t *a, const uint8_t *b, uint64_t length) {
+    if (unlikely(length < 8))
+        return !length || load_short(a, length) == load_short(b, length);
+    if (unlikely(length > 64))
+        return !memcmp(a, b, length);
+    uint64_t differences = load64(a + length - 8) ^ load64(b + length - 8), index = 0;
+    do
+        differences |= load64(a + index) ^ load64(b + index);
+    while ((index += 8) + 8 < length);
+    return !differences;
+}
+
 SHM_INLINE bool ring_equals(const struct shm_segment *segment, uint64_t offset,
                             const uint8_t *bytes, uint64_t length) {
     const uint8_t *stored = segment->ring + offset;
     uint64_t first = segment->ring_bytes - offset;
-    if (unlikely(length > first))
-        return !memcmp(stored, bytes, first) &&
-               !memcmp(segment->ring, bytes + first, length - first);
-    if (length < 8)
-        return !length || load_short(stored, length) == load_short(bytes, length);
-    if (length > 16)
-        return !memcmp(stored, bytes, length);
-    return load64(stored) == load64(bytes) &&
-           load64(stored + length - 8) == load64(bytes + length - 8);
+    if (likely(length <= first))
+        return bytes_equal(stored, bytes, length);
+    return !memcmp(stored, bytes, first) && !memcmp(segment->ring, bytes + first, length - first);
 }
 
 SHM_INLINE uint64_t entry_size(uint64_t key_bytes, uint64_t value_bytes) {
@@ -125,7 +131,7 @@ SHM_INLINE bool entry_load(const struct shm_segment *segment, uint64_t offset,
     if (unlikely(offset >= segment->ring_bytes))
         return false;
     entry->offset = offset;
-    entry->shape = word_get(ring_word(segment, offset));
+    entry->shape = word_get((shm_word *)(void *)(segment->ring + offset));
     entry->deadline_ms = word_acquire(ring_word(segment, offset + 8)) & DEADLINE_NEVER;
     entry->bytes = entry_size(entry_key_bytes(entry), entry_value_bytes(entry));
     return entry->bytes <= segment->max_entry_bytes;

@@ -81,7 +81,8 @@ SHM_INLINE void pass_entry(struct shm_segment *segment, const struct shm_entry *
     /* Readers learn here that these bytes may change. */
     uint64_t tail = position_after(segment, word_get(&segment->control->tail), entry->bytes);
     word_publish(&segment->control->tail, tail);
-    __builtin_prefetch(segment->ring + ring_wrap(segment, offset_of(tail) + 2 * entry->bytes));
+    __builtin_prefetch(
+        (const void *)((uintptr_t)segment->ring + offset_of(tail) + 2 * entry->bytes));
 }
 
 struct effort {

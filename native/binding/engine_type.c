@@ -77,7 +77,7 @@ static struct shm_segment *segment_at(EngineObject *self, unsigned index) {
 static PyObject *engine_renew(EngineObject *self, PyObject *join) {
     int status = join == Py_True || self->core.owner ? process_join(&self->core) : SHM_OK;
     if (status == SHM_OK)
-        self->core.checked_ms = os_coarse_ms();
+        self->core.checked_ms = os_second_ms();
     return status_object(status);
 }
 

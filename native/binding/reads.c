@@ -42,39 +42,56 @@ static __attribute__((noinline)) PyObject *lookup_fully(CacheObject *self, PyObj
 }
 
 /* One try with nothing in the way; anything unusual starts again in lookup_fully. */
-static PyObject *lookup(CacheObject *self, PyObject *key_object, PyObject *fallback) {
-    uint64_t now_ms = os_coarse_ms();
-    struct key other;
-    struct shm_key key;
-    if (likely(key_is_plain(key_object))) {
-        key = key_from_plain(key_object);
-    } else if (PyUnicode_Check(key_object)) {
-        return lookup_fully(self, key_object, fallback, true);
-    } else if (key_parse(self->state, key_object, &other)) {
-        key = other.core;
-    } else {
-        return NULL;
-    }
-    if (unlikely(!engine_is_fresh(self->engine, now_ms)))
+SHM_INLINE PyObject *lookup_parsed(CacheObject *self, struct shm_key key, PyObject *key_object,
+                                   PyObject *fallback, uint64_t second_ms) {
+    if (unlikely(!engine_is_fresh(self->engine, second_ms)))
         return lookup_fully(self, key_object, fallback, true);
     struct shm_engine *engine = &self->engine->core;
     const struct shm_segment *segment = engine_place(engine, &key);
     struct shm_read read;
-    int status = read_find(segment, &key, now_ms, &read);
+    int status = read_find_usual(segment, &key, second_ms, &read);
     if (likely(status == SHM_OK)) {
-        struct copy copy = {0};
-        if (unlikely(!copy_take(segment, &read.entry, false, &copy)))
+        const uint8_t *value = segment->ring + read.entry.offset + ENTRY_HEADER_BYTES + key.length;
+        uint32_t length = entry_value_bytes(&read.entry);
+        struct copy copy = {.encoding = entry_encoding(&read.entry)};
+        if (likely(copy.encoding == ENC_BYTES)) {
+            if (unlikely(!(copy.object = PyBytes_FromStringAndSize((const char *)value, length))))
+                return NULL;
+        } else if (unlikely(!copy_take(segment, &read.entry, false, &copy))) {
             return NULL;
+        }
         if (likely(read_confirm(segment, &read) && !read_is_retired(engine))) {
             read_count_hit(engine, segment, read.slot, read.word);
             return copy_decode(self, &copy);
         }
         Py_XDECREF(copy.object);
-    } else if (status == SHM_NO && !read.slot && !read_is_retired(engine)) {
+    } else if (status == SHM_NO && !read_is_retired(engine)) {
         word_bump(&engine->row->misses);
         return Py_XNewRef(fallback);
     }
     return lookup_fully(self, key_object, fallback, true);
+}
+
+static __attribute__((noinline)) PyObject *lookup_other(CacheObject *self, PyObject *key_object,
+                                                        PyObject *fallback) {
+    struct key key;
+    if (!key_parse_any(self->state, key_object, &key))
+        return NULL;
+    PyObject *value = lookup_parsed(self, key.core, key_object, fallback, os_second_ms());
+    key_release(&key);
+    return value;
+}
+
+SHM_INLINE PyObject *lookup_inline(CacheObject *self, PyObject *key, PyObject *fallback) {
+    if (unlikely(!key_is_plain(key)))
+        return lookup_other(self, key, fallback);
+    uint64_t second_ms = os_second_ms();
+    return lookup_parsed(self, key_from_plain(key), key, fallback, second_ms);
+}
+
+static __attribute__((noinline)) PyObject *lookup(CacheObject *self, PyObject *key,
+                                                  PyObject *fallback) {
+    return lookup_inline(self, key, fallback);
 }
 
 static __attribute__((noinline)) PyObject *get_with_keywords(CacheObject *self, FAST_ARGUMENTS) {
@@ -88,7 +105,7 @@ static __attribute__((noinline)) PyObject *get_with_keywords(CacheObject *self, 
 PyObject *cache_get(CacheObject *self, FAST_ARGUMENTS) {
     if (unlikely(kwnames || (size_t)nargs - 1 > 1))
         return get_with_keywords(self, args, nargs, kwnames);
-    return lookup(self, args[0], nargs == 2 ? args[1] : Py_None);
+    return lookup_inline(self, args[0], nargs == 2 ? args[1] : Py_None);
 }
 
 PyObject *cache_peek(CacheObject *self, FAST_ARGUMENTS) {
