@@ -62,6 +62,7 @@ static const char *text_bytes(PyObject *text, struct key *key, Py_ssize_t *lengt
 bool key_parse_any(struct module_state *state, PyObject *object, struct key *key) {
     const char *bytes;
     Py_ssize_t length;
+    key->encoded = NULL;
     if (PyLong_Check(object) && !PyBool_Check(object)) {
         int overflow;
         key->number = PyLong_AsLongLongAndOverflow(object, &overflow);
