@@ -80,9 +80,18 @@ class CacheBase:
     # deadline_ms and the key's hits; KeyError if absent.
     def _describe(self, key: Key, /) -> tuple[int | None, int]: ...
     def _decode(self, encoding: int, data: bytes, /) -> Any: ...
+    # The encoding and the bytes. A tree that passes `limit` bytes is EntryTooLarge.
+    def _encode(self, value: Any, limit: int, /) -> tuple[int, bytes]: ...
     def _write_raw(
-        self, key: Key, encoding: int, data: bytes, created_ms: int, deadline_ms: int | None, /
-    ) -> None: ...
+        self,
+        key: Key,
+        encoding: int,
+        data: bytes,
+        created_ms: int,
+        deadline_ms: int | None,
+        token: int | None = None,
+        /,
+    ) -> bool: ...
     # Changes once the key may have been deleted, popped, renamed or cleared, even while absent.
     def _token(self, key: Key, /) -> int: ...
     # Writes only if the key still holds `seen` (None: is absent) and `token` is still its token.

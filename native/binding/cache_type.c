@@ -94,6 +94,7 @@ static PyMethodDef methods[] = {
     PRIVATE(read, METH_FASTCALL | METH_KEYWORDS),
     PRIVATE(read_raw, METH_O),
     PRIVATE(describe, METH_O),
+    PRIVATE(encode, METH_VARARGS),
     PRIVATE(decode, METH_VARARGS),
     PRIVATE(token, METH_O),
     PRIVATE(write_raw, METH_VARARGS),

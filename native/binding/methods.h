@@ -31,6 +31,7 @@ PyObject *cache_touch(CacheObject *self, FAST_ARGUMENTS);
 PyObject *cache_rename(CacheObject *self, FAST_ARGUMENTS);
 PyObject *cache_copy(CacheObject *self, FAST_ARGUMENTS);
 int cache_assign(CacheObject *self, PyObject *key, PyObject *value);
+PyObject *cache_encode(CacheObject *self, PyObject *args);
 PyObject *cache_write_raw(CacheObject *self, PyObject *args);
 PyObject *cache_write_if(CacheObject *self, PyObject *args, PyObject *kwargs);
 PyObject *cache_board_swap(CacheObject *self, PyObject *args);

@@ -3,28 +3,26 @@
 
 #include "plain.h"
 
-static PyObject *pack(CacheObject *cache, PyObject *object, unsigned *encoding) {
+static PyObject *pack(CacheObject *cache, PyObject *object, size_t limit, unsigned *encoding) {
     struct module_state *state = cache->state;
     struct call call = {.cache = cache};
-    if (!call_enter_current(&call))
-        return NULL;
-    long long limit = call.engine->segments[0].max_entry_bytes - ENTRY_HEADER_BYTES;
-    PyObject *packed = plain_pack(state, object, (size_t)limit);
+    if (!limit) {
+        if (!call_enter_current(&call))
+            return NULL;
+        limit = call.engine->segments[0].max_entry_bytes - ENTRY_HEADER_BYTES;
+    }
+    PyObject *packed = plain_pack(state, object, limit);
     if (packed || PyErr_Occurred())
         return packed;
     *encoding = ENC_MSGPACK_EXT;
-    packed = PyObject_CallFunction(state->codec_pack, "OL", object, limit);
+    packed = PyObject_CallFunction(state->codec_pack, "On", object, (Py_ssize_t)limit);
     if (!packed && cache->engine && PyErr_ExceptionMatches(state->entry_too_large))
         word_bump(&cache->engine->core.row->rejected);
     return packed;
 }
 
 static bool adopt(struct value *value, PyObject *encoded, unsigned encoding) {
-    if (!(value->encoded = encoded))
-        return false;
-    value->core = (struct shm_value){(const uint8_t *)PyBytes_AS_STRING(encoded),
-                                     (uint64_t)PyBytes_GET_SIZE(encoded), encoding};
-    return true;
+    return (value->encoded = encoded) && value_from_bytes(encoded, encoding, value);
 }
 
 static bool serialize(CacheObject *cache, PyObject *object, struct value *value) {
@@ -59,9 +57,12 @@ bool value_encode_number(PyObject *object, struct value *value) {
     return inline_value(value, ENC_FLOAT);
 }
 
-bool value_encode_any(CacheObject *cache, PyObject *object, struct value *value) {
+bool value_encode_any(CacheObject *cache, PyObject *object, size_t limit, struct value *value) {
+    value->encoded = NULL;
     if (cache->encoding == ENC_CUSTOM)
         return serialize(cache, object, value);
+    if (PyBytes_CheckExact(object))
+        return value_from_bytes(object, ENC_BYTES, value);
     if (PyUnicode_CheckExact(object)) {
         if (!PyUnicode_IS_COMPACT_ASCII(object))
             return adopt(value, PyUnicode_AsEncodedString(object, "utf-8", "surrogatepass"),
@@ -81,7 +82,7 @@ bool value_encode_any(CacheObject *cache, PyObject *object, struct value *value)
     if (cache->encoding == ENC_PICKLE)
         return serialize(cache, object, value);
     unsigned encoding = ENC_MSGPACK;
-    PyObject *packed = pack(cache, object, &encoding);
+    PyObject *packed = pack(cache, object, limit, &encoding);
     return adopt(value, packed, encoding);
 }
 

@@ -12,17 +12,22 @@ struct value {
     uint64_t bits;
 };
 
-bool value_encode_any(CacheObject *cache, PyObject *object, struct value *value);
+/* Gives up on a tree that passes `limit` bytes, or with 0 the cache's own limit. */
+bool value_encode_any(CacheObject *cache, PyObject *object, size_t limit, struct value *value);
 /* False, with no exception, unless it is a float or a 64-bit int. */
 bool value_encode_number(PyObject *object, struct value *value);
 
+SHM_INLINE bool value_from_bytes(PyObject *bytes, unsigned encoding, struct value *value) {
+    value->core = (struct shm_value){(const uint8_t *)PyBytes_AS_STRING(bytes),
+                                     (uint64_t)PyBytes_GET_SIZE(bytes), encoding};
+    return true;
+}
+
 SHM_INLINE bool value_encode(CacheObject *cache, PyObject *object, struct value *value) {
     value->encoded = NULL;
-    if (!PyBytes_CheckExact(object) || cache->encoding == ENC_CUSTOM)
-        return value_encode_any(cache, object, value);
-    value->core = (struct shm_value){(const uint8_t *)PyBytes_AS_STRING(object),
-                                     (uint64_t)PyBytes_GET_SIZE(object), ENC_BYTES};
-    return true;
+    return PyBytes_CheckExact(object) && cache->encoding != ENC_CUSTOM
+               ? value_from_bytes(object, ENC_BYTES, value)
+               : value_encode_any(cache, object, 0, value);
 }
 
 SHM_INLINE void value_release(struct value *value) { Py_XDECREF(value->encoded); }

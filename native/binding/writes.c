@@ -211,14 +211,37 @@ static bool raw_value(unsigned encoding, PyObject *data, struct shm_value *value
     return false;
 }
 
+static bool token_parse(PyObject *object, uint64_t *token, struct shm_write *write) {
+    if (object == Py_None)
+        return true;
+    *token = PyLong_AsUnsignedLongLong(object);
+    write->token = token;
+    return !PyErr_Occurred();
+}
+
+PyObject *cache_encode(CacheObject *self, PyObject *args) {
+    PyObject *object;
+    Py_ssize_t limit;
+    struct value value = {0};
+    if (!PyArg_ParseTuple(args, "On", &object, &limit) ||
+        !value_encode_any(self, object, (size_t)limit, &value))
+        return NULL;
+    PyObject *encoded =
+        Py_BuildValue("Iy#", value.core.encoding, value.core.bytes, (Py_ssize_t)value.core.length);
+    value_release(&value);
+    return encoded;
+}
+
 PyObject *cache_write_raw(CacheObject *self, PyObject *args) {
     struct call call = {.cache = self};
     struct shm_write write = {.condition = WRITE_ALWAYS};
-    PyObject *key, *data, *deadline;
+    PyObject *key, *data, *deadline, *token_object = Py_None;
+    uint64_t token;
     unsigned encoding;
     unsigned long long created_ms;
-    if (!PyArg_ParseTuple(args, "OISKO", &key, &encoding, &data, &created_ms, &deadline) ||
-        !raw_value(encoding, data, &write.value))
+    if (!PyArg_ParseTuple(args, "OISKO|O", &key, &encoding, &data, &created_ms, &deadline,
+                          &token_object) ||
+        !token_parse(token_object, &token, &write) || !raw_value(encoding, data, &write.value))
         return NULL;
     write.created_ms = u64_min(created_ms, DEADLINE_NEVER);
     if (deadline != Py_None) {
@@ -227,7 +250,7 @@ PyObject *cache_write_raw(CacheObject *self, PyObject *args) {
             return NULL;
         write.deadline_ms = u64_max(u64_min(deadline_ms, DEADLINE_NEVER - 1), 1);
     }
-    return put_encoded(&call, key, &write, NULL) < 0 ? NULL : Py_NewRef(Py_None);
+    return whether_done(put_encoded(&call, key, &write, NULL));
 }
 
 PyObject *cache_write_if(CacheObject *self, PyObject *args, PyObject *kwargs) {
@@ -253,12 +276,8 @@ PyObject *cache_write_if(CacheObject *self, PyObject *args, PyObject *kwargs) {
         write.condition = WRITE_IF_SAME;
         write.expected = &expected;
     }
-    if (token_object != Py_None) {
-        token = PyLong_AsUnsignedLongLong(token_object);
-        if (PyErr_Occurred())
-            return NULL;
-        write.token = &token;
-    }
+    if (!token_parse(token_object, &token, &write))
+        return NULL;
     if (!(as_counter && value_encode_number(object, &value)) && !value_encode(self, object, &value))
         return NULL;
     write.value = value.core;
