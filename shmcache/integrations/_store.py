@@ -1,0 +1,142 @@
+"""What the framework backends share: opening the cache, and the rules of a best-effort write.
+
+Here a `ttl` is seconds. None is never, and zero or less is at once.
+"""
+
+import hashlib
+import inspect
+import logging
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from shmcache._options import RegionOptions, check_name, size_bytes
+from shmcache.cache import Cache
+from shmcache.errors import CacheFull, EntryTooLarge, OptionsWarning, SerializerError
+
+# At four bytes a character, a key this long is well within the limit of 65,535 bytes.
+MAX_KEY_CHARACTERS = 4096
+
+_MAX_TTL_SECONDS = 1000 * 365.25 * 86400
+_REFUSALS = (CacheFull, EntryTooLarge, SerializerError)
+_OPTIONS = [name for name in inspect.signature(Cache).parameters if name[0] != "_"][1:]
+
+_logger = logging.getLogger("shmcache")
+
+
+def shorten(key: str) -> str:
+    """For a key over MAX_KEY_CHARACTERS. So is the result, which thus equals no unshortened key."""
+    digest = hashlib.sha256(key.encode(errors="surrogatepass")).hexdigest()
+    return key[:MAX_KEY_CHARACTERS] + digest
+
+
+class Store:
+    """A cache that is opened on first use. Reads and deletes go straight to `cache`."""
+
+    def __init__(self, name: str, options: Mapping[str, Any]) -> None:
+        for option in options:
+            if option not in _OPTIONS:
+                raise TypeError(f"unknown option {option!r}; the options are {', '.join(_OPTIONS)}")
+        RegionOptions(size_bytes(options.get("size")), policy=options.get("policy"))
+        if options.get("default_ttl") is not None:
+            warnings.warn(
+                "default_ttl has no effect in a framework's backend; set TIMEOUT in Django, "
+                "CACHE_DEFAULT_TIMEOUT in Flask-Caching, or default_timeout in cachelib",
+                OptionsWarning,
+                stacklevel=2,
+            )
+        self.name, self.options = check_name(name), dict(options)
+        self._cache: Cache | None = None
+        self._logged: set[type] = set()
+
+    @property
+    def cache(self) -> Cache:
+        cache = self._cache
+        return self.open() if cache is None else cache
+
+    def open(self) -> Cache:
+        # No lock, which a fork could leave taken. Of two threads that race, one handle is dropped.
+        options: dict[str, Any] = {"serializer": "pickle", **self.options}
+        self._cache = Cache(self.name, **options)
+        return self._cache
+
+    def set(self, key: str, value: Any, ttl: float | None) -> bool:
+        """Return whether the write was accepted. Either way, the old value is gone."""
+        if _is_over(ttl):
+            self.cache.delete(key)
+            return True
+        try:
+            self.cache.set(key, value, _bounded(ttl))
+        except _REFUSALS as refusal:
+            self.cache.delete(key)
+            self._log(refusal)
+            return False
+        return True
+
+    def add(self, key: str, value: Any, ttl: float | None) -> bool:
+        if _is_over(ttl):
+            return key not in self.cache
+        try:
+            return self.cache.add(key, value, _bounded(ttl))
+        except _REFUSALS as refusal:
+            self._log(refusal)
+            return False
+
+    def touch(self, key: str, ttl: float | None) -> bool:
+        return self.cache.delete(key) if _is_over(ttl) else self.cache.touch(key, _bounded(ttl))
+
+    def incr(self, key: str, delta: Any) -> Any:
+        """Add atomically, keeping the deadline. KeyError if absent."""
+        try:
+            return self.cache.incr(key, delta, initial=None)
+        except (OverflowError, TypeError):
+            # Not a machine number, but Python may still add it: a huge int, or a Decimal.
+            return self.cache.transform(key, lambda old: old + delta)
+
+    def incr_or_create(self, key: str, delta: Any, ttl: float | None) -> Any:
+        """Like `incr`, but an absent key starts from zero, with `ttl`. None if that is refused."""
+        while True:
+            try:
+                with suppress(KeyError):
+                    return self.incr(key, delta)
+                first = 0 + delta
+                if _is_over(ttl) or self.cache.add(key, first, _bounded(ttl)):
+                    return first
+            except _REFUSALS as refusal:
+                self.cache.delete(key)
+                self._log(refusal)
+                return None
+
+    def _log(self, refusal: Exception) -> None:
+        if type(refusal) not in self._logged:
+            self._logged.add(type(refusal))
+            _logger.warning(
+                "cache %r refused a write: %s (this process logs only its first %s)",
+                self.name,
+                refusal,
+                type(refusal).__name__,
+            )
+
+
+_shared: dict[str, list[Store]] = {}
+
+
+def shared_store(name: str, options: Mapping[str, Any]) -> Store:
+    """This process's one Store for these settings. Options need not be hashable."""
+    stores = _shared.setdefault(check_name(name), [])
+    for store in stores:
+        if store.options == options:
+            return store
+    store = Store(name, options)
+    stores.append(store)
+    return store
+
+
+def _is_over(ttl: float | None) -> bool:
+    return ttl is not None and ttl <= 0
+
+
+def _bounded(ttl: float | None) -> float | None:
+    """Frameworks take any number, and some callers write "never" as a huge one."""
+    return None if ttl is None or ttl > _MAX_TTL_SECONDS else ttl
