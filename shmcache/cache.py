@@ -2,16 +2,19 @@
 
 import os
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, ParamSpec, TypeVar, overload
 
 from shmcache import _resize, _stats, snapshot
 from shmcache._checker import check_segment
 from shmcache._failures import Status
 from shmcache._handle import Handle
-from shmcache._options import RegionOptions
+from shmcache._loads import MAX_WAIT, MISSING, Loads
+from shmcache._memoize import Decorator, Memoized, memoize
+from shmcache._options import RegionOptions, Seconds
 from shmcache._region import Region
+from shmcache._store import LocalStore
 from shmcache._types import TTL, Entry, Key, Progress, SegmentStats, Stats
 from shmcache.errors import CorruptCache
 from shmcache.layout import Encoding, Flag
@@ -20,6 +23,9 @@ from shmcache.units import parse_size
 # Buckets to a step of an iterator, and to a lock hold of a purge.
 _KEY_BUCKETS = 32
 _PURGE_BUCKETS = 64
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 
 
 class Cache(Handle):
@@ -117,6 +123,70 @@ class Cache(Handle):
         if type(value) is int and not -(1 << 63) <= value < 1 << 63:
             raise self._failure(Status.OVERFLOW, 0)
         self._write_if(key, value, None, seen, keep_deadline=True, as_counter=True)
+
+    def get_or_load(
+        self,
+        key: Key,
+        loader: Callable[[], _T],
+        ttl: TTL = ...,
+        *,
+        stale_ttl: Seconds | None = None,
+        max_wait: Seconds | None = MAX_WAIT,
+    ) -> _T:
+        """Return the value, or store and return `loader()`.
+
+        Of all who miss together, one runs its loader and the rest wait, for up to `max_wait`.
+        For `stale_ttl` after `ttl`, the old value is served while a thread refreshes it.
+        """
+        if stale_ttl is not None or max_wait is not MAX_WAIT or not callable(loader):
+            return Loads(LocalStore(self), ttl, stale_ttl, max_wait).get(key, loader)
+        self._ttl_ms(ttl)
+        value: _T = self.get(key, MISSING)
+        return Loads(LocalStore(self), ttl).load(key, loader) if value is MISSING else value
+
+    async def aget_or_load(
+        self,
+        key: Key,
+        loader: Callable[[], Awaitable[_T]],
+        ttl: TTL = ...,
+        *,
+        stale_ttl: Seconds | None = None,
+        max_wait: Seconds | None = MAX_WAIT,
+    ) -> _T:
+        """Like `get_or_load`, but await `loader()`, and let other tasks run while waiting."""
+        if stale_ttl is not None or max_wait is not MAX_WAIT or not callable(loader):
+            return await Loads(LocalStore(self), ttl, stale_ttl, max_wait).aget(key, loader)
+        self._ttl_ms(ttl)
+        value: _T = self.get(key, MISSING)
+        return await Loads(LocalStore(self), ttl).aload(key, loader) if value is MISSING else value
+
+    @overload
+    def memoize(self, ttl: Callable[_P, _T], /) -> Memoized[_P, _T]: ...
+    @overload
+    def memoize(
+        self,
+        ttl: TTL = ...,
+        *,
+        key: Callable[..., object] | None = None,
+        name: str | None = None,
+        stale_ttl: Seconds | None = None,
+        max_wait: Seconds | None = MAX_WAIT,
+    ) -> Decorator: ...
+    def memoize(
+        self,
+        ttl: Any = ...,
+        *,
+        key: Callable[..., object] | None = None,
+        name: str | None = None,
+        stale_ttl: Seconds | None = None,
+        max_wait: Seconds | None = MAX_WAIT,
+    ) -> Any:
+        """Decorate a function, method or coroutine function to cache its results by argument.
+
+        `key` takes the same arguments and returns what identifies the call. `name` identifies the
+        function, in place of its module and name. The other options are those of `get_or_load`.
+        """
+        return memoize(LocalStore(self), ttl, key, name, stale_ttl, max_wait)
 
     def ttl(self, key: Key) -> float | None:
         """Return the seconds left, or None if it never expires. KeyError if absent."""
