@@ -1,0 +1,1 @@
+"""Benchmarks. docs/performance.md gives the commands, the method and the figures."""
