@@ -150,14 +150,17 @@ void commit_put(struct shm_hold *hold, shm_word *slot, const struct shm_item *be
     }
 }
 
-void commit_move(struct shm_hold *hold, shm_word *slot, const struct shm_entry *entry,
+bool commit_move(struct shm_hold *hold, shm_word *slot, const struct shm_entry *entry,
                  uint64_t marks) {
     uint64_t offset = offset_of(word_get(&hold->segment->control->head)), word = word_get(slot);
+    if (offset >= hold->segment->ring_bytes)
+        return false;
     ring_copy_entry(hold->segment, entry, offset);
     struct intent intent = intend(
         hold, INTENT_SLOT, slot, (word & SLOT_TAG_MASK) | marks | offset / 8, offset, entry->bytes);
     book_add(&intent, BOOK_HOT_BYTES, hot_bytes(marks, entry) - hot_bytes(word, entry));
     commit(hold, &intent, false);
+    return true;
 }
 
 void commit_marks(struct shm_hold *hold, shm_word *slot, const struct shm_entry *entry,
@@ -251,8 +254,8 @@ static void repair(struct shm_hold *hold) {
         /* Readers raise use counts at any time. */
         uint64_t mask = kind == INTENT_SLOT ? ~SLOT_USE_MASK : UINT64_MAX;
         if (!((word_get((shm_word *)(void *)control + offset / 8) ^ value) & mask)) {
-            finish(hold, control, word_get(&control->head_after), word_get(&control->entry_offset),
-                   kind == INTENT_SLOT && !value);
+            finish(hold, control, word_get(&control->head_after),
+                   word_get(&control->entry_offset) / 8 * 8, kind == INTENT_SLOT && !value);
             return;
         }
         while (records--) {

@@ -70,8 +70,9 @@ SHM_INLINE bool hold_must_keep(const struct shm_hold *hold, const shm_word *slot
  * empty). */
 void commit_put(struct shm_hold *hold, shm_word *slot, const struct shm_item *before,
                 const struct shm_item *after);
-/* Copies an entry to the head and gives its slot `marks` as use count and hot bit. */
-void commit_move(struct shm_hold *hold, shm_word *slot, const struct shm_entry *entry,
+/* Copies an entry to the head and gives its slot `marks` as use count and hot bit. False if the
+ * head is damaged. */
+bool commit_move(struct shm_hold *hold, shm_word *slot, const struct shm_entry *entry,
                  uint64_t marks);
 /* Changes only the use count and hot bit. */
 void commit_marks(struct shm_hold *hold, shm_word *slot, const struct shm_entry *entry,

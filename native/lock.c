@@ -19,8 +19,9 @@ int lock_contended(struct shm_engine *engine, struct shm_segment *segment) {
             return SHM_OK;
         os_relax();
     }
-    /* A dead owner's word never comes back, so the swap cannot take a later owner's lock. */
-    if (!process_alive(engine, owner) &&
+    /* A dead owner's word never comes back, so the swap cannot take a later owner's lock. Our own
+     * word can only be damage, since no call returns holding a lock. */
+    if ((owner == engine->owner || !process_alive(engine, owner)) &&
         atomic_compare_exchange_strong(lock, &owner, engine->owner)) {
         word_set(&segment->control->books[BOOK_RECOVERIES], book(segment, BOOK_RECOVERIES) + 1);
         return SHM_OK;

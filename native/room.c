@@ -81,8 +81,9 @@ SHM_INLINE void pass_entry(struct shm_segment *segment, const struct shm_entry *
     /* Readers learn here that these bytes may change. */
     uint64_t tail = position_after(segment, word_get(&segment->control->tail), entry->bytes);
     word_publish(&segment->control->tail, tail);
-    __builtin_prefetch(
-        (const void *)((uintptr_t)segment->ring + offset_of(tail) + 2 * entry->bytes));
+    uintptr_t ahead = (uintptr_t)segment->ring + offset_of(tail) + 2 * entry->bytes;
+    __builtin_prefetch((const void *)ahead);
+    __builtin_prefetch((const void *)(ahead + 64));
 }
 
 struct effort {
@@ -116,15 +117,30 @@ static int clear_tail(struct shm_hold *hold, shm_word *slot, const struct shm_en
         if (effort->moved_bytes >= u64_min(pace * bytes, book(segment, BOOK_LIVE_BYTES)))
             return SHM_NO;
     }
-    if (entry->bytes > space->free_bytes)
+    if (entry->bytes > space->free_bytes || !commit_move(hold, slot, entry, marks))
         return SHM_CORRUPT;
-    commit_move(hold, slot, entry, marks);
     effort->moved_bytes += entry->bytes;
     return SHM_OK;
 }
 
-static __attribute__((noinline)) int work_tail(struct shm_hold *hold, uint64_t bytes,
-                                               uint64_t old_bytes) {
+/* This write or the next will want the slot and the ghost of the entry after the tail's. */
+static void prefetch_next(struct shm_hold *hold, const struct shm_entry *tail) {
+    const struct shm_segment *segment = hold->segment;
+    struct shm_entry entry;
+    if (!entry_load(segment, tail->offset + tail->bytes, &entry) || entry.shape & SHAPE_DEAD ||
+        entry.offset + entry.bytes > segment->ring_bytes)
+        return;
+    struct shm_key key = {.bytes = segment->ring + entry.offset + ENTRY_HEADER_BYTES,
+                          .length = entry_key_bytes(&entry),
+                          .type = entry_key_type(&entry)};
+    engine_place(hold->engine, &key);
+    __builtin_prefetch(key_bucket(segment, &key, 0), 1);
+    __builtin_prefetch(key_bucket(segment, &key, 1), 1);
+    __builtin_prefetch(policy_ghost(hold, key_tag(&key)), 1);
+}
+
+static __attribute__((noinline, flatten)) int work_tail(struct shm_hold *hold, uint64_t bytes,
+                                                        uint64_t old_bytes) {
     struct shm_segment *segment = hold->segment;
     struct effort effort = {0, 0};
     bool sampled = false;
@@ -139,16 +155,22 @@ static __attribute__((noinline)) int work_tail(struct shm_hold *hold, uint64_t b
         if (!entry_load(segment, offset_of(word_get(&segment->control->tail)), &entry) ||
             entry.bytes > segment->ring_bytes - space.free_bytes)
             return SHM_CORRUPT;
+        prefetch_next(hold, &entry);
         int status = entry.shape & SHAPE_DEAD ? SHM_NO : hold_slot_of(hold, &entry, &slot);
         if (status == SHM_OK) {
             /* Replacing the entry at the tail is as good as moving it: it may use the reserve. */
             if (slot == hold->replacing && space.free_bytes >= bytes &&
                 space.free_bytes + old_bytes >= space.needed_bytes)
                 return SHM_OK;
-            if (space.crowded && !sampled && sweep_is_due(hold)) {
+            if (space.crowded && !sampled && sweep_is_due(hold) &&
+                !hold_has_passed(hold, entry.deadline_ms)) {
+                /* While there are expired entries to find, headroom is better spent than live
+                 * entries, but half of it is kept for the compaction that follows. */
+                bool urgent = 2 * space.free_bytes < space.needed_bytes + space.wanted_bytes;
                 sampled = true;
-                if (sweep_sample(hold, bytes) < 0)
-                    return SHM_CORRUPT;
+                status = sweep_sample(hold, bytes, urgent);
+                if (status < 0 || (status == SHM_OK && !urgent))
+                    return status;
                 continue;
             }
             /* An admitted write needs two laps at most, beyond its reprieves. */

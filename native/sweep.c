@@ -46,18 +46,19 @@ int sweep_step(struct shm_hold *hold) {
     return removed;
 }
 
-int sweep_sample(struct shm_hold *hold, uint64_t incoming_bytes) {
+int sweep_sample(struct shm_hold *hold, uint64_t incoming_bytes, bool urgent) {
     struct shm_segment *segment = hold->segment;
     shm_word *pause = &segment->control->sweep_pause;
     uint64_t entries = book(segment, BOOK_ENTRIES) | 1, paused = word_get(pause);
     /* A pause is cheap only while each write evicts a sliver of the segment. */
     if (paused && paused <= PAUSE_WRITES && incoming_bytes < segment->ring_bytes / 4096) {
         word_set(pause, paused - 1);
-        return SHM_OK;
+        return SHM_NO;
     }
     uint64_t buckets = u64_min(SAMPLE_ENTRIES * (uint64_t)segment->buckets / entries + 1,
                                u64_min(segment->buckets, MAX_SAMPLE_BUCKETS));
-    for (int round = 0; round < SAMPLE_ROUNDS; round++) {
+    uint64_t rounds = urgent ? SAMPLE_ROUNDS : u64_min(incoming_bytes / 256 + 1, SAMPLE_ROUNDS);
+    for (uint64_t round = 0; round < rounds; round++) {
         int removed = 0;
         for (uint64_t step = 0; step < buckets; step++) {
             int status = sweep_step(hold);
@@ -68,7 +69,7 @@ int sweep_sample(struct shm_hold *hold, uint64_t incoming_bytes) {
         if (!removed && !round)
             word_set(pause, PAUSE_WRITES);
         if (removed < SAMPLE_ENTRIES / 8)
-            break;
+            return SHM_NO;
     }
     return SHM_OK;
 }

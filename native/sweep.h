@@ -13,8 +13,9 @@ SHM_INLINE bool sweep_is_due(struct shm_hold *hold) {
 
 /* Sweeps the next bucket of the segment's own lap. Returns the entries removed, or SHM_CORRUPT. */
 int sweep_step(struct shm_hold *hold);
-/* Before evicting for a write: samples the segment, and goes on while that pays. */
-int sweep_sample(struct shm_hold *hold, uint64_t incoming_bytes);
+/* Before evicting for a write: samples the segment, and goes on while that pays, for longer if the
+ * write is `urgent`. SHM_OK if it was still paying at the end; else SHM_NO or SHM_CORRUPT. */
+int sweep_sample(struct shm_hold *hold, uint64_t incoming_bytes, bool urgent);
 /* Sweeps `count` buckets from `first` in one hold. Returns the entries removed, or a failure. */
 int sweep_range(struct shm_engine *engine, struct shm_segment *segment, uint64_t first,
                 unsigned count);

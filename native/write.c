@@ -28,11 +28,8 @@ SHM_INLINE int store(struct shm_hold *hold, const struct shm_key *key, shm_word 
         return SHM_TOO_LARGE;
     hold->replacing = old ? slot : NULL;
     int status = room_admit(hold, bytes, old);
-    if (status == SHM_OK && !old) {
-        __builtin_prefetch(policy_ghost(hold, key_tag(key)));
-        if (!(slot = slot_vacant_locked(segment, key)))
-            status = policy_free_slot(hold, key, &slot);
-    }
+    if (status == SHM_OK && !old && !(slot = slot_vacant_locked(segment, key)))
+        status = policy_free_slot(hold, key, &slot);
     if (unlikely(status < 0 || (status = room_make(hold, bytes, old ? old->bytes : 0)) < 0))
         return status;
     if (old) {
@@ -77,6 +74,7 @@ __attribute__((flatten)) int write_set(struct shm_engine *engine, struct shm_key
     int status = begin(&hold, engine, key, coarse_ms);
     if (unlikely(status < 0))
         return status;
+    __builtin_prefetch(policy_ghost(&hold, key_tag(key)));
     uint64_t deadline_ms = deadline_after(&hold, ttl_ms);
     status = hold_find(&hold, key, &slot, &old);
     if (status == SHM_OK)
@@ -190,6 +188,8 @@ static int increment_locked(struct shm_hold *hold, const struct shm_key *key,
     if (found) {
         if (!is_number(start.encoding = entry_encoding(&old)))
             return SHM_NOT_NUMBER;
+        if (entry_value_bytes(&old) != 8)
+            return SHM_CORRUPT;
         start.bits = word_get(entry_number(hold->segment, &old));
     }
     if ((status = add_numbers(start, increment)) < 0)

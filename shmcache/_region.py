@@ -148,7 +148,8 @@ class Region:
 
     def header_is_intact(self) -> bool:
         fixed = self.memory.view[: layout.FIXED_HEADER_BYTES] == self._fixed_header
-        return fixed and self.phase <= max(Phase)
+        lock_inode: int = HEADER.read(self.memory.view, "lock_inode")
+        return fixed and lock_inode == self.lock_file.inode() and self.phase <= max(Phase)
 
     def mend_header(self) -> None:
         """Put back the header that this process saw when it attached."""

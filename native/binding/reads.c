@@ -241,6 +241,8 @@ PyObject *cache_read_raw(CacheObject *self, PyObject *key) {
     int status = fetch_key(&call, key, false, FETCH_BYTES, &fetch);
     if (status != SHM_OK)
         return status < 0 ? NULL : Py_NewRef(Py_None);
+    if (fetch.copy.encoding == ENC_DAMAGED)
+        return call_fail(self, SHM_CORRUPT, 0);
     PyObject *data = fetch.copy.object ? fetch.copy.object
                                        : PyBytes_FromStringAndSize((char *)&fetch.copy.bits, 8);
     return Py_BuildValue("INKN", fetch.copy.encoding, data, (unsigned long long)fetch.created_ms,
@@ -250,8 +252,10 @@ PyObject *cache_read_raw(CacheObject *self, PyObject *key) {
 PyObject *cache_decode(CacheObject *self, PyObject *args) {
     struct copy copy = {0};
     PyObject *data;
-    if (!PyArg_ParseTuple(args, "IS", &copy.encoding, &data))
+    unsigned char encoding;
+    if (!PyArg_ParseTuple(args, "bS", &encoding, &data))
         return NULL;
+    copy.encoding = encoding;
     if (!is_number(copy.encoding))
         copy.object = Py_NewRef(data);
     else if (PyBytes_GET_SIZE(data) == 8)

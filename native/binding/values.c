@@ -127,6 +127,8 @@ static PyObject *decode_object(CacheObject *cache, PyObject *object, unsigned en
 }
 
 PyObject *copy_decode_any(CacheObject *cache, PyObject *object, unsigned encoding, uint64_t bits) {
+    if (encoding == ENC_DAMAGED)
+        return call_fail(cache, SHM_CORRUPT, 0);
     if (encoding == ENC_INT)
         return PyLong_FromLongLong((long long)bits);
     if (encoding == ENC_FLOAT) {

@@ -32,6 +32,9 @@ SHM_INLINE bool value_encode(CacheObject *cache, PyObject *object, struct value 
 
 SHM_INLINE void value_release(struct value *value) { Py_XDECREF(value->encoded); }
 
+/* No entry has this encoding. */
+#define ENC_DAMAGED 256
+
 /* A value copied out of the ring and not yet decoded. */
 struct copy {
     PyObject *object; /* The future str for ENC_ASCII, NULL for a number, otherwise bytes. */
@@ -48,6 +51,8 @@ SHM_INLINE bool copy_take(const struct shm_segment *segment, const struct shm_en
     if (is_number(copy->encoding)) {
         copy->object = NULL;
         copy->bits = word_acquire(entry_number(segment, entry));
+        if (unlikely(length != 8))
+            copy->encoding = ENC_DAMAGED;
         return true;
     }
     if (copy->encoding == ENC_ASCII && !as_bytes) {
