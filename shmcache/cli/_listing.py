@@ -2,22 +2,15 @@
 
 import argparse
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass
 
-from shmcache import Cache, Stats, list_caches
+from shmcache import Cache, list_caches
 from shmcache.cli._arguments import Commands
 from shmcache.cli._output import describe_error, say, table
-from shmcache.cli._stats_view import hit_rate, share
+from shmcache.cli._stats_view import Sample, fullness, hit_rate
 from shmcache.errors import CacheError
 from shmcache.units import format_size
-
-
-@dataclass(frozen=True)
-class Readable:
-    name: str
-    policy: str
-    stats: Stats
 
 
 @dataclass(frozen=True)
@@ -39,13 +32,15 @@ def register(commands: Commands) -> None:
     form.add_argument("-q", "--quiet", action="store_true", help="print only the names")
 
 
-def survey() -> Iterator[Readable | Unreadable]:
-    """Looks at each cache in turn, in the order of their names."""
-    for name in sorted(list_caches()):
-        found: Readable | Unreadable
+def survey(
+    names: Iterable[str] | None = None, *, with_segments: bool = False
+) -> Iterator[Sample | Unreadable]:
+    """Looks at each of the named caches that exists, or at all, in the order of their names."""
+    for name in sorted(list_caches() if names is None else names):
+        found: Sample | Unreadable
         try:
             with Cache._inspect(name) as cache:
-                found = Readable(name, cache.policy, cache.stats())
+                found = Sample.take(cache, with_segments=with_segments)
         except (CacheError, OSError) as error:
             if isinstance(error, FileNotFoundError) and name not in list_caches():
                 continue  # Destroyed since it was listed.
@@ -57,7 +52,7 @@ def _list(args: argparse.Namespace) -> None:
     if args.quiet:
         lines = sorted(list_caches())
     elif args.json:
-        lines = [json.dumps([asdict(found) for found in survey()])]
+        lines = [json.dumps([_as_object(found) for found in survey()])]
     else:
         heading = ("NAME", "SIZE", "USED", "ENTRIES", "HIT RATE", "PROCESSES", "POLICY")
         lines = table([heading, *map(_row, survey())], "<>>>>><")
@@ -65,14 +60,20 @@ def _list(args: argparse.Namespace) -> None:
         say(line)
 
 
-def _row(found: Readable | Unreadable) -> tuple[str, ...]:
+def _as_object(found: Sample | Unreadable) -> dict[str, object]:
+    if isinstance(found, Unreadable):
+        return asdict(found)
+    return {"name": found.name, "policy": found.policy, "stats": asdict(found.stats)}
+
+
+def _row(found: Sample | Unreadable) -> tuple[str, ...]:
     if isinstance(found, Unreadable):
         return found.name, f"unreadable: {found.error}"
     stats = found.stats
     return (
         found.name,
         format_size(stats.size),
-        f"{share(stats.used_bytes, stats.capacity_bytes):.0%}",
+        f"{fullness(stats.used_bytes, stats.capacity_bytes):.0%}",
         f"{stats.entries:,}",
         hit_rate(stats),
         f"{stats.processes:,}",

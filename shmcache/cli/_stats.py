@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict
 
-from shmcache import Cache
+from shmcache import Cache, _metrics
 from shmcache.cli import _arguments
 from shmcache.cli._output import can_redraw, flush, say, write
 from shmcache.cli._stats_view import Sample, readable
@@ -25,7 +25,7 @@ def register(commands: _arguments.Commands) -> None:
         _stats,
         "show a cache's counters and how full it is",
         "The counters are summed over all processes, those that have exited too.",
-        examples=("myapp --watch 2", "myapp --json"),
+        examples=("myapp --watch 2", "myapp --json", "myapp --prometheus"),
     )
     parser.set_defaults(form=readable)
     form = parser.add_mutually_exclusive_group()
@@ -35,6 +35,13 @@ def register(commands: _arguments.Commands) -> None:
         action="store_const",
         const=_as_json,
         help="print one object, on one line",
+    )
+    form.add_argument(
+        "--prometheus",
+        dest="form",
+        action="store_const",
+        const=_as_prometheus,
+        help="print Prometheus's text format",
     )
     parser.add_argument("--segments", action="store_true", help="add each segment's figures")
     parser.add_argument(
@@ -50,6 +57,12 @@ def _as_json(sample: Sample, _previous: Sample | None) -> list[str]:
     if sample.segment_stats is not None:
         fields["segments"] = [asdict(segment) for segment in sample.segment_stats]
     return [json.dumps(fields)]
+
+
+def _as_prometheus(sample: Sample, _previous: Sample | None) -> list[str]:
+    reading = _metrics.Reading(sample.policy, sample.stats, sample.segment_stats)
+    families = _metrics.families({sample.name: reading}, segments=sample.segment_stats is not None)
+    return [line for family in families for line in _metrics.text_lines(family)]
 
 
 def _stats(args: argparse.Namespace) -> None:
@@ -76,6 +89,8 @@ def _watch(name: str, form: Form, with_segments: bool, interval_seconds: float) 
                 write(_CLEAR_SCREEN)
             elif previous is not None:
                 say()
+        elif form is _as_prometheus and previous is not None:
+            say()
         for line in form(sample, previous):
             say(line)
         flush()

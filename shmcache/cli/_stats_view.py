@@ -12,7 +12,7 @@ from shmcache.units import format_duration, format_size
 _SLOTS_NEARLY_FULL = 0.75
 _RING_NEARLY_FULL = 0.8
 
-_COUNTERS = (
+COUNTERS = (
     "hits",
     "misses",
     "sets",
@@ -51,8 +51,9 @@ class Sample:
         return cls(cache.name, cache.policy, cache.segments, stats, segment_stats, time.monotonic())
 
 
-def share(part: int, whole: int) -> float:
-    return part / whole if whole else 0.0
+def fullness(used: int, room: int) -> float:
+    """From 0 to 1, although a full ring may borrow a little more than its capacity."""
+    return min(max(used / room, 0.0), 1.0) if room else 0.0
 
 
 def hit_rate(stats: Stats) -> str:
@@ -62,15 +63,15 @@ def hit_rate(stats: Stats) -> str:
 def readable(sample: Sample, previous: Sample | None) -> list[str]:
     """The whole view. Given an earlier sample, it shows each counter's rate since then."""
     stats = sample.stats
-    ring = share(stats.used_bytes, stats.capacity_bytes)
-    slots = share(stats.entries, stats.slots)
+    ring = fullness(stats.used_bytes, stats.capacity_bytes)
+    slots = fullness(stats.entries, stats.slots)
     used, capacity = format_size(stats.used_bytes), format_size(stats.capacity_bytes)
     overview = [
         (f"{'hit rate':<13}", hit_rate(stats)),
         ("entries", f"{stats.entries:,} in {stats.slots:,} slots ({slots:.0%})"),
         ("ring", f"{used} of {capacity} ({ring:.0%})"),
-        ("running out", _shortage(ring, slots)),
-        ("eviction age", _age(stats.eviction_age)),
+        ("running out", shortage(ring, slots)),
+        ("eviction age", age(stats.eviction_age)),
     ]
     lines = [
         f"{sample.name}: {format_size(stats.size)}, "
@@ -86,7 +87,7 @@ def readable(sample: Sample, previous: Sample | None) -> list[str]:
     return lines
 
 
-def _shortage(ring: float, slots: float) -> str:
+def shortage(ring: float, slots: float) -> str:
     """Judged by how full each is now: the counters also remember earlier sizes and workloads."""
     if ring >= _RING_NEARLY_FULL:
         short = "ring and slots" if slots >= _SLOTS_NEARLY_FULL else "ring"
@@ -96,13 +97,13 @@ def _shortage(ring: float, slots: float) -> str:
     return "neither ring nor slots"
 
 
-def _age(seconds: float) -> str:
+def age(seconds: float) -> str:
     return format_duration(seconds) if seconds else "-"
 
 
 def _counters(sample: Sample, previous: Sample | None) -> list[str]:
     rows = []
-    for counter in _COUNTERS:
+    for counter in COUNTERS:
         total = getattr(sample.stats, counter)
         row = [f"{counter.replace('_', ' '):<13}", f"{total:,}"]
         if previous is not None:
@@ -120,13 +121,13 @@ def _segments(segments: list[SegmentStats]) -> list[str]:
         [
             str(segment.index),
             f"{segment.entries:,}",
-            f"{share(segment.entries, segment.slots):.0%}",
-            f"{share(segment.used_bytes, segment.capacity_bytes):.0%}",
+            f"{fullness(segment.entries, segment.slots):.0%}",
+            f"{fullness(segment.used_bytes, segment.capacity_bytes):.0%}",
             f"{segment.evictions:,}",
             f"{segment.collisions:,}",
             f"{segment.expirations:,}",
             f"{segment.recoveries:,}",
-            _age(segment.eviction_age),
+            age(segment.eviction_age),
         ]
         for segment in segments
     )

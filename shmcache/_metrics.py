@@ -1,0 +1,99 @@
+"""The Prometheus metrics of a cache, shared by the collector and `shmcache stats --prometheus`.
+
+This works on the base install: nothing here imports prometheus_client.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
+from typing import Literal
+
+from shmcache._types import SegmentStats, Stats
+
+Series = tuple[dict[str, str], float]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What was read from one cache."""
+
+    policy: str
+    stats: Stats
+    segment_stats: list[SegmentStats] | None
+
+
+@dataclass(frozen=True)
+class Family:
+    name: str
+    help: str
+    series: list[Series]
+
+    @property
+    def type(self) -> Literal["counter", "gauge"]:
+        return "counter" if self.name.endswith("_total") else "gauge"
+
+
+# The field of Stats, the metric's name after its prefix, and its help. `hit_rate` has no metric:
+# a ratio since the cache was made hides what is happening now, and a query can derive either.
+_METRICS = (
+    ("hits", "hits_total", "Reads that found their key."),
+    ("misses", "misses_total", "Reads that did not find their key."),
+    ("sets", "sets_total", "Writes that stored a value."),
+    ("overwrites", "overwrites_total", "Writes that replaced a live entry."),
+    ("deletes", "deletes_total", "Entries removed on request."),
+    ("delete_misses", "delete_misses_total", "Deletes of a key that was absent."),
+    ("touches", "touches_total", "Deadlines set by touch."),
+    ("evictions", "evictions_total", "Live entries removed to make room."),
+    ("collisions", "collisions_total", "Evictions for lack of a slot."),
+    ("expirations", "expirations_total", "Entries removed after their deadline."),
+    ("rejected", "rejected_writes_total", "Writes refused for lack of room, or as too large."),
+    ("recoveries", "recoveries_total", "Locks taken over from dead processes."),
+    ("entries", "entries", "Entries stored, including expired ones not yet removed."),
+    ("slots", "slots", "Slots there are for entries."),
+    ("used_bytes", "used_bytes", "Bytes that the entries take, headers included."),
+    ("capacity_bytes", "capacity_bytes", "Bytes there are for entries."),
+    ("size", "size_bytes", "Size of the whole shared-memory region."),
+    ("eviction_age", "eviction_age_seconds", "How long recently evicted entries had lived."),
+    ("processes", "processes", "Live processes that use the cache."),
+)
+_SEGMENT_FIELDS = {field.name for field in fields(SegmentStats)}
+
+
+def families(readings: Mapping[str, Reading | None], *, segments: bool) -> Iterator[Family]:
+    """Every metric, with series for each named cache. None is a cache that could not be read."""
+    read = {name: reading for name, reading in readings.items() if reading}
+    yield Family(
+        "shmcache_up",
+        "Whether the cache exists and could be read.",
+        [({"cache": name}, int(name in read)) for name in readings],
+    )
+    yield Family(
+        "shmcache_info",
+        "The cache's eviction policy, as a label.",
+        [({"cache": name, "policy": reading.policy}, 1) for name, reading in read.items()],
+    )
+    for field, metric, text in _METRICS:
+        yield Family(
+            f"shmcache_{metric}",
+            text,
+            [({"cache": name}, getattr(reading.stats, field)) for name, reading in read.items()],
+        )
+    for field, metric, text in _METRICS:
+        if segments and field in _SEGMENT_FIELDS:
+            yield Family(
+                f"shmcache_segment_{metric}",
+                f"{text} Of one segment.",
+                [
+                    ({"cache": name, "segment": str(segment.index)}, getattr(segment, field))
+                    for name, reading in read.items()
+                    for segment in reading.segment_stats or ()
+                ],
+            )
+
+
+def text_lines(family: Family) -> Iterator[str]:
+    """Prometheus's text format. No cache name, policy or help has a character to escape."""
+    yield f"# HELP {family.name} {family.help}"
+    yield f"# TYPE {family.name} {family.type}"
+    for labels, value in family.series:
+        pairs = ",".join(f'{label}="{text}"' for label, text in labels.items())
+        yield f"{family.name}{{{pairs}}} {value}"
