@@ -1,0 +1,6 @@
+"""The measures. They run, and are reported, in the order of their modules here."""
+
+from importlib import import_module
+
+for _module in ("calls", "full", "processes", "scaling", "misses"):
+    import_module(f"{__name__}.{_module}")
