@@ -34,6 +34,11 @@ def ttl_of(name, key):
         return cache.ttl(f":1:{key}")
 
 
+def run_async(function):
+    """In a child: asgiref keeps its worker thread, which this process's later forks would lack."""
+    return in_child(lambda: asyncio.run(function()))
+
+
 def test_another_process_reads_any_picklable_value(backend, name):
     backend.set("third", Fraction(1, 3))
     assert in_child(lambda: ShmCache(name, {}).get("third")) == Fraction(1, 3)
@@ -198,7 +203,7 @@ def test_the_async_twins_do_as_the_others(backend):
         with pytest.raises(ValueError, match="not found"):
             await backend.aincr("c", version=2)
 
-    asyncio.run(use())
+    run_async(use)
 
 
 def test_async_writes_pickle_away_from_the_event_loop(backend):
@@ -206,9 +211,14 @@ def test_async_writes_pickle_away_from_the_event_loop(backend):
         def __reduce__(self):
             return int, (threading.get_ident(),)
 
-    asyncio.run(backend.aset("one", PicklingThread()))
-    asyncio.run(backend.aset_many({"many": PicklingThread()}))
-    assert threading.get_ident() not in (backend.get("one"), backend.get("many"))
+    async def write():
+        await backend.aset("one", PicklingThread())
+        await backend.aset_many({"many": PicklingThread()})
+        return threading.get_ident()
+
+    loop_thread = run_async(write)
+    threads = backend.get_many(["one", "many"]).values()
+    assert [thread != loop_thread for thread in threads] == [True, True]
 
 
 def test_keys_warn_exactly_when_django_says(backend):

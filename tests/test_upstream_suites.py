@@ -13,7 +13,7 @@ from xml.etree import ElementTree
 import pytest
 from cli_support import child_environment
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(400)]
 
 SUITES = Path(__file__).parent / "upstream"
 NO_NETWORK = re.compile(
@@ -22,12 +22,12 @@ NO_NETWORK = re.compile(
 )
 
 
-def fetch_tests(package, directory, part="tests"):
+def fetch_tests(package, directory, part="tests", *pip_options):
     """Unpacks `part` of the package's sdist, and returns its tests directory."""
     requirement = f"{package}=={importlib.metadata.version(package)}"
     options = ["--no-deps", "--no-binary", package, "--retries", "1", "--dest", directory]
     done = subprocess.run(
-        [sys.executable, "-m", "pip", "download", *options, requirement],
+        [sys.executable, "-m", "pip", "download", *options, *pip_options, requirement],
         capture_output=True,
         text=True,
     )
@@ -68,7 +68,8 @@ def count_pytest_passes(suite, tests, name):
 
 
 def test_djangos_base_cache_tests_pass(tmp_path, name):
-    tests = fetch_tests("Django", tmp_path, "tests/cache")
+    # pip builds the sdist's metadata. With this environment's setuptools that takes a third less.
+    tests = fetch_tests("Django", tmp_path, "tests/cache", "--no-build-isolation")
     report = json.loads(run_suite("django_suite.py", tests, name).splitlines()[-1])
     assert [test for test in report["skipped"] if "cull" not in test] == []
     assert report["ran"] - len(report["skipped"]) >= 50

@@ -12,7 +12,7 @@ except ModuleNotFoundError as error:
         f'{error}; the Django backend needs `pip install "shmcache[django]"`', name=error.name
     ) from error
 
-from shmcache.integrations._store import MAX_KEY_CHARACTERS, shared_store, shorten
+from shmcache.integrations._backends import MAX_KEY_CHARACTERS, shared_store, shorten
 
 __all__ = ["ShmCache"]
 

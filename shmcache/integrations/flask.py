@@ -14,7 +14,7 @@ except ModuleNotFoundError as error:
     ) from error
 
 from shmcache.errors import SerializerError
-from shmcache.integrations._store import MAX_KEY_CHARACTERS, Store, shorten
+from shmcache.integrations._backends import MAX_KEY_CHARACTERS, BackendStore, shorten
 
 __all__ = ["ShmCache"]
 
@@ -58,16 +58,16 @@ class ShmCache(BaseCache):
             )
         return cls(*args, **{"key_prefix": config.get("CACHE_KEY_PREFIX"), **kwargs})
 
-    def _open(self) -> Store:
+    def _open(self) -> BackendStore:
         serializer = self.serializer
         option = "pickle" if serializer is _PICKLE else serializer
-        store = Store(self._name, {**self._options, "serializer": option})
+        store = BackendStore(self._name, {**self._options, "serializer": option})
         store.open()
         self._opened = serializer, store
         return store
 
     @property
-    def _store(self) -> Store:
+    def _store(self) -> BackendStore:
         serializer, store = self._opened
         return store if serializer is self.serializer else self._open()
 

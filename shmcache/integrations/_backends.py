@@ -31,7 +31,7 @@ def shorten(key: str) -> str:
     return key[:MAX_KEY_CHARACTERS] + digest
 
 
-class Store:
+class BackendStore:
     """A cache that is opened on first use. Reads and deletes go straight to `cache`."""
 
     def __init__(self, name: str, options: Mapping[str, Any]) -> None:
@@ -119,16 +119,16 @@ class Store:
             )
 
 
-_shared: dict[str, list[Store]] = {}
+_shared: dict[str, list[BackendStore]] = {}
 
 
-def shared_store(name: str, options: Mapping[str, Any]) -> Store:
-    """This process's one Store for these settings. Options need not be hashable."""
+def shared_store(name: str, options: Mapping[str, Any]) -> BackendStore:
+    """This process's one BackendStore for these settings. Options need not be hashable."""
     stores = _shared.setdefault(check_name(name), [])
     for store in stores:
         if store.options == options:
             return store
-    store = Store(name, options)
+    store = BackendStore(name, options)
     stores.append(store)
     return store
 
