@@ -3,6 +3,7 @@
 The kernel ends a claim when its process dies, and a forked child inherits none.
 """
 
+import threading
 import time
 from collections.abc import Iterator
 from typing import Self
@@ -11,20 +12,27 @@ from shmcache import _forks
 from shmcache._native import LockFile
 from shmcache.errors import LockTimeout
 
+
+class _Token:
+    def __init__(self) -> None:
+        self.thread = threading.get_ident()
+        self.leaving = False
+
+
 # To the kernel a process never conflicts with itself. Maps an inode and a byte to a claim's token.
-_held: dict[tuple[int, int], object] = {}
+_held: dict[tuple[int, int], _Token] = {}
 _forks.in_child(_held.clear)
 
 
 class Claim:
     def __init__(self, lock_file: LockFile, byte: int) -> None:
-        self._token = object()
+        self._token = _Token()
         self._place = (lock_file.inode(), byte)
         self.lock_file = lock_file
 
     def take(self) -> bool:
         """Try once, without waiting."""
-        taken = False
+        taken = self._token.leaving = False
         try:
             ours = _held.setdefault(self._place, self._token) is self._token
             taken = ours and self.lock_file.lock(self._place[1])
@@ -46,6 +54,7 @@ class Claim:
 
     def release(self) -> None:
         if _held.get(self._place) is self._token:
+            self._token.leaving = True
             self.lock_file.unlock(self._place[1])
             del _held[self._place]
 
@@ -59,6 +68,29 @@ class Claim:
     def __del__(self) -> None:
         if _held and hasattr(self, "lock_file"):
             self.release()
+
+
+class ReentrantClaim(Claim):
+    """Lets in a signal handler or finalizer that interrupts its own thread's claim.
+
+    That claim may be at any line of `take` or `release`, and cannot go on until this one ends.
+    """
+
+    _outer: _Token | None = None
+
+    def take(self) -> bool:
+        outer = _held.get(self._place)
+        if outer and outer is not self._token and outer.thread == self._token.thread:
+            self._outer = outer
+            return self.lock_file.lock(self._place[1])
+        return super().take()
+
+    def release(self) -> None:
+        outer, self._outer = self._outer, None
+        # Unless it is leaving, the outer claim has its own unlock still to come.
+        if outer and outer.leaving and _held.get(self._place) is outer:
+            self.lock_file.unlock(self._place[1])
+        super().release()
 
 
 def pauses() -> Iterator[float]:

@@ -143,8 +143,8 @@ class Files:
     def semaphore_name(self, index: int) -> str:
         return f"/{self.shm_name}+sem{index}"
 
-    def semaphore_path(self, index: int) -> str:
-        prefix = "sem." if LIBC == "glibc" else ""
+    def semaphore_path(self, index: int, *, glibc: bool = LIBC == "glibc") -> str:
+        prefix = "sem." if glibc else ""
         return f"{DIRECTORY}/{prefix}{self.semaphore_name(index)[1:]}"
 
     def open_memory(self, path: str, trust: Trust) -> Memory | None:
@@ -162,6 +162,7 @@ class Files:
 
     def create_memory(self, path: str, size: int, access: Access) -> Memory:
         """Every page is reserved now, so that a full /dev/shm cannot end in SIGBUS later."""
+        Trust(owner=access.uid).check_if_present(path)
         with self._explaining_no_space(size):
             if _free_bytes() < size:
                 raise OSError(errno.ENOSPC, "")
@@ -208,6 +209,8 @@ class Files:
         remove(self.successor)
         remove(self.region)
         self.remove_semaphores()
+        for index in range(layout.MAX_SEGMENTS):
+            remove(self.semaphore_path(index, glibc=LIBC != "glibc"))
         remove(self.lock)
 
     @contextlib.contextmanager
@@ -217,12 +220,17 @@ class Files:
         except OSError as error:
             if error.errno != errno.ENOSPC:
                 raise
-            free = int(min(_free_bytes(), size))
+            free, hint = int(min(_free_bytes(), size)), ""
+            if (held := _removed_bytes()) >= layout.MIN_SIZE:
+                hint = (
+                    f"; removed files that are still in use take {format_size(held)}, "
+                    "which restarting their processes frees"
+                )
             raise OSError(
                 errno.ENOSPC,
                 f"cache {self.name!r} needs {format_size(size)} ({size} bytes) of {DIRECTORY}, "
                 f"which has {format_size(free)} ({free} bytes) free; use a smaller size, or "
-                "enlarge it (with Docker, --shm-size)",
+                f"enlarge it (with Docker, --shm-size){hint}",
             ) from None
 
 
@@ -246,7 +254,10 @@ def inode_of(path: str) -> int | None:
 
 def remove(path: str) -> None:
     with contextlib.suppress(FileNotFoundError):
-        os.unlink(path)
+        try:
+            os.unlink(path)
+        except IsADirectoryError:
+            os.rmdir(path)
 
 
 def user_name(uid: int) -> str:
@@ -269,6 +280,17 @@ def _free_bytes() -> float:
     space = os.statvfs(DIRECTORY)
     # A tmpfs with no limit reports no blocks.
     return space.f_bavail * space.f_frsize if space.f_blocks else float("inf")
+
+
+def _removed_bytes() -> int:
+    """What is in use but has no name, such as a destroyed region that a process still maps."""
+    space = os.statvfs(DIRECTORY)
+    used = (space.f_blocks - space.f_bfree) * space.f_frsize
+    unreadable: list[OSError] = []
+    for directory, _, names in os.walk(DIRECTORY, onerror=unreadable.append):
+        statuses = (status_of(f"{directory}/{name}") for name in names)
+        used -= sum(status.st_blocks * 512 for status in statuses if status)
+    return 0 if unreadable else used
 
 
 @contextlib.contextmanager

@@ -6,13 +6,14 @@ order that lets whoever takes that lock next finish or undo the work of a proces
 
 import contextlib
 import errno
+import itertools
 import os
 import stat
-import threading
+import time
 from collections.abc import Iterator
 
 from shmcache import _forks, layout
-from shmcache._claims import Claim
+from shmcache._claims import ReentrantClaim, pauses
 from shmcache._files import (
     Access,
     Files,
@@ -33,10 +34,10 @@ from shmcache.layout import HEADER, Phase
 
 # Reserving many gigabytes takes a while.
 _NAME_TIMEOUT = 60.0
-
-# A signal handler or a finalizer may use the cache while its thread holds the name's lock.
-_holders: dict[tuple[str, int], LockFile] = {}
-_forks.in_child(_holders.clear)
+# Root makes a file and then gives it away. Its new owner may look in between.
+_HANDOVER_TIMEOUT = 1.0
+# The name's lock does not keep out `rm`, nor a signal handler that uses the cache.
+_ATTEMPTS = 20
 
 
 def open_region(
@@ -45,29 +46,58 @@ def open_region(
     """Attach, or create if there are `options`. Also says whether it created."""
     _forks.notice()
     files = Files(name)
-    region = _attach_healthy(files, trust)
-    if not region:
-        if not options and not status_of(files.region):
-            raise _not_found(name)
-        with _name_lock(files, trust) as lock_file:
-            try:
-                region = _settle(files, trust, lock_file, replace=bool(options))
-                if not region and options:
-                    return _create(files, trust, lock_file, options), True
-            finally:
-                if not status_of(files.region):
-                    with contextlib.suppress(PermissionError):
-                        remove(files.successor)
-                        files.remove_semaphores()
-                    with contextlib.suppress(PermissionError):
-                        remove(files.lock)
+    region, created = _attach_healthy(files, trust), False
+    if not region and (options or status_of(files.region)):
+        region, created = _open_persistently(files, trust, options)
     if not region:
         raise _not_found(name)
-    if exclusive:
+    if exclusive and not created:
         raise CacheExists(
             f"cache {name!r} already exists; open it with Cache({name!r}), or destroy it first"
         )
-    return region, False
+    return region, created
+
+
+def _open_persistently(
+    files: Files, trust: Trust, options: RegionOptions | None
+) -> tuple[Region | None, bool]:
+    for pause in itertools.islice(pauses(), _ATTEMPTS - 1):
+        with contextlib.suppress(FileNotFoundError, FileExistsError):
+            region, created = _open_or_create(files, trust, options)
+            if not region or (region.is_usable() and (not created or region.has_the_name())):
+                return region, created
+            del region  # Its pages may be needed for the next.
+        time.sleep(pause)
+    return _open_or_create(files, trust, options)
+
+
+def _open_or_create(
+    files: Files, trust: Trust, options: RegionOptions | None
+) -> tuple[Region | None, bool]:
+    had_lock = status_of(files.lock) is not None
+    with _name_lock(files, trust) as lock_file:
+        try:
+            region = _settle(files, trust, lock_file, replace=bool(options))
+            if not region and options:
+                return _create(files, trust, lock_file, options), True
+            return region, False
+        finally:
+            _tidy(files, lock_file, made_lock=not had_lock)
+
+
+def _tidy(files: Files, lock_file: LockFile, *, made_lock: bool) -> None:
+    """Leave no files without a region, and no lock file that would shut its owner out."""
+    if inode_of(files.lock) != lock_file.inode():
+        return
+    region = status_of(files.region)
+    if not region:
+        with contextlib.suppress(PermissionError):
+            remove(files.successor)
+        with contextlib.suppress(PermissionError):
+            files.remove_semaphores()
+    if not region or (made_lock and os.fstat(lock_file.fileno()).st_uid != region.st_uid):
+        with contextlib.suppress(PermissionError):
+            remove(files.lock)
 
 
 def destroy(name: str) -> bool:
@@ -109,26 +139,29 @@ def _open_lock_file(files: Files, trust: Trust, *, create: bool) -> LockFile:
     return lock_file
 
 
+def _await_lock_file(files: Files, trust: Trust) -> LockFile:
+    deadline = time.monotonic() + _HANDOVER_TIMEOUT
+    for pause in pauses():
+        before = status_of(files.lock)
+        try:
+            return _open_lock_file(files, trust, create=True)
+        except PermissionError:
+            if (before and before.st_uid != 0) or time.monotonic() >= deadline:
+                break
+        time.sleep(pause)
+    return _open_lock_file(files, trust, create=True)
+
+
 @contextlib.contextmanager
 def _name_lock(files: Files, trust: Trust) -> Iterator[LockFile]:
-    holder = (files.name, threading.get_ident())
-    if holder in _holders:
-        yield _holders[holder]
-        return
     while True:
-        lock_file = _open_lock_file(files, trust, create=True)
-        try:
-            _holders[holder] = lock_file
-            with Claim(lock_file, layout.NAME_BYTE) as claim:
-                del _holders[holder]
-                claim.wait(_NAME_TIMEOUT, f"another process is creating cache {files.name!r}")
-                _holders[holder] = lock_file
-                # Otherwise it was destroyed while we waited.
-                if inode_of(files.lock) == lock_file.inode():
-                    yield lock_file
-                    return
-        finally:
-            _holders.pop(holder, None)
+        lock_file = _await_lock_file(files, trust)
+        with ReentrantClaim(lock_file, layout.NAME_BYTE) as claim:
+            claim.wait(_NAME_TIMEOUT, f"another process is creating cache {files.name!r}")
+            # Otherwise it was destroyed while we waited.
+            if inode_of(files.lock) == lock_file.inode():
+                yield lock_file
+                return
 
 
 def _phase(files: Files, memory: Memory) -> tuple[Phase, int]:
@@ -161,16 +194,17 @@ def _attach_healthy(files: Files, trust: Trust) -> Region | None:
             and files.has_semaphores(header.geometry.segments, trust)
         ):
             region = Region(files, memory, header, lock_file)
-    except FileNotFoundError:
+    except (FileNotFoundError, PermissionError):
+        # It may be passing. If not, it comes again under the name's lock.
         return None
     return region if region and region.is_usable() else None
 
 
 def _settle(files: Files, trust: Trust, lock_file: LockFile, *, replace: bool) -> Region | None:
     """Attach after finishing what others left. None if the name has no usable region."""
-    path, expected_id = files.region, None
+    path, expected_id, found = files.region, None, False
     while memory := files.open_memory(path, trust):
-        header = Header.read(files.name, memory.view)
+        header, found = Header.read(files.name, memory.view), True
         if not header or expected_id not in (None, header.region_id):
             break
         if expected_id is not None:
@@ -200,9 +234,11 @@ def _settle(files: Files, trust: Trust, lock_file: LockFile, *, replace: bool) -
         memory.mark_in_use()
         return Region(files, memory, header, lock_file)
     if replace:
-        _retire(files.region)
+        trust.check_if_present(files.successor)
         remove(files.successor)
-        remove(files.region)
+        if found:
+            _retire(files.region)
+            remove(files.region)
     return None
 
 
@@ -217,9 +253,12 @@ def _create(files: Files, trust: Trust, lock_file: LockFile, options: RegionOpti
         access.apply(lock_file.fileno())
         files.make_semaphores(header.geometry, access, trust)
         return Region.create(files, files.region, header, access, lock_file)
+    except FileExistsError:
+        raise  # Not ours to remove.
     except BaseException:
-        with contextlib.suppress(PermissionError):
-            remove(files.region)
+        if inode_of(files.lock) == lock_file.inode():
+            with contextlib.suppress(PermissionError):
+                remove(files.region)
         raise
 
 
