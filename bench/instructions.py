@@ -77,9 +77,20 @@ def _loop(cache: Cache, measure: str, keys: list[str]) -> None:
     os.getppid()
 
 
+def _start_counting() -> None:
+    """Not from the start, because the imports would then take most of the run."""
+    command = ["vgdb", f"--pid={os.getpid()}", "--max-invoke-ms=0", "instrumentation", "on"]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as vgdb:
+        # Valgrind listens only while its program is running.
+        while vgdb.poll() is None:
+            pass
+    require(vgdb.returncode == 0, "vgdb could not switch callgrind on")
+
+
 def _under_callgrind(jobs: Sequence[tuple[str, str, int]]) -> None:
     keys = make_keys(OPERATIONS)
     unseen = make_keys(OPERATIONS, _UNSEEN)
+    _start_counting()
     for name, measure, scale in jobs:
         present = list(islice(cycle(keys[: BASE_ENTRIES * scale]), OPERATIONS))
         with Cache.attach(name) as cache:
@@ -105,6 +116,7 @@ def count(measures: Sequence[str], scales: Sequence[int] = SCALES) -> dict[str, 
         subprocess.run(
             [
                 *("valgrind", "-q", "--tool=callgrind", "--dump-before=getppid"),
+                "--instr-atstart=no",
                 f"--callgrind-out-file={out}",
                 sys.executable,
                 "-c",

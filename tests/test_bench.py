@@ -11,6 +11,9 @@ from pathlib import Path
 
 import pytest
 
+# The benchmarks are not installed with the package.
+sys.path.append(str(Path(__file__).parent.parent))
+
 from bench import hit_ratio, report
 from bench.harness import MEASURES, interleave
 from bench.measures import calls
