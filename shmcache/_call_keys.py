@@ -30,6 +30,9 @@ class CallKeys:
         except (TypeError, ValueError):
             self._signature = None
         self._parameters = list(self._signature.parameters.values()) if self._signature else []
+        self._keywords = [
+            p.name if p.kind is Parameter.POSITIONAL_OR_KEYWORD else None for p in self._parameters
+        ]
         # For a number of positional arguments, the text of the parameters that remain.
         self._tails = {} if key else self._constant_tails()
 
@@ -41,6 +44,9 @@ class CallKeys:
             if parameter.kind not in _VARIADIC and not is_constant(parameter.default):
                 break
             tail = f",{self._left_out(parameter)}{tail}"
+        else:
+            if self._signature:
+                tails[0] = tail[1:]
         return tails
 
     def after_one_argument(self) -> str | None:
@@ -48,18 +54,25 @@ class CallKeys:
         return self._tails.get(1)
 
     def key(self, args: Sequence[Any], kwargs: dict[str, Any]) -> str:
+        text: str | None
         if self._key:
             text = self._text(self._key(*args, **kwargs), None)
-        elif kwargs or (tail := self._tails.get(len(args))) is None:
+        elif (text := self._positional(args, kwargs)) is None:
             text = self._bound(args, kwargs)
-        else:
-            try:
-                text = joined(args) + tail
-            except (NoCanonicalForm, RecursionError):
-                text = self._bound(args, kwargs)
         if len(text) > MAX_ARGUMENTS_LENGTH:
             text = "#" + digest(text)
         return f"{self.prefix}{text})"
+
+    def _positional(self, args: Sequence[Any], kwargs: dict[Any, Any]) -> str | None:
+        """What `_bound` gives, in a fraction of the time, for a call that skips no parameter."""
+        count = len(args) + len(kwargs)
+        try:
+            if kwargs:
+                args = [*args, *map(kwargs.__getitem__, self._keywords[len(args) : count])]
+            tail = self._tails[count]
+            return joined(args) + tail
+        except (KeyError, NoCanonicalForm, RecursionError):
+            return None
 
     def _bound(self, args: Sequence[Any], kwargs: dict[str, Any]) -> str:
         try:

@@ -17,7 +17,7 @@ P = ParamSpec("P")
 Rest = ParamSpec("Rest")
 R = TypeVar("R")
 R_co = TypeVar("R_co", covariant=True)
-Owner = TypeVar("Owner")
+First = TypeVar("First")
 
 _MAX_NAME_LENGTH = 1000
 
@@ -39,13 +39,19 @@ class Memoized(Protocol[P, R_co]):
     def cache_clear(self) -> None:
         """Forget all results of this function, in every process."""
 
-    # In turn: a method on an instance, a class method, and anything that is not bound.
-    @overload
-    def __get__(self, instance: None, owner: type[Any], /) -> Self: ...
+    # Type checkers do not say what kind of method this is, so go by its first parameter.
     @overload
     def __get__(
-        self: "Memoized[Concatenate[Owner, Rest], R]", instance: Owner, owner: type[Any], /
+        self: Callable[Concatenate[First, Rest], R], instance: object, owner: First, /
     ) -> "Memoized[Rest, R]": ...
+    @overload
+    def __get__(self, instance: None, owner: object, /) -> Self: ...
+    @overload
+    def __get__(
+        self: Callable[Concatenate[First, Rest], R], instance: First, owner: object, /
+    ) -> "Memoized[Rest, R]": ...
+    @overload
+    def __get__(self, instance: object, owner: object, /) -> Self: ...
 
 
 class Decorator(Protocol):
