@@ -36,6 +36,7 @@ typedef struct {
     Py_buffer region;
     PyObject *memory;
     PyObject *successor;
+    bool has_joined; /* In this process or an ancestor. */
 } EngineObject;
 
 typedef struct {

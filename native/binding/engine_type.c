@@ -76,7 +76,9 @@ static struct shm_segment *segment_at(EngineObject *self, unsigned index) {
 
 static PyObject *engine_renew(EngineObject *self, PyObject *join) {
     int status = join == Py_True || self->core.owner ? process_join(&self->core) : SHM_OK;
-    if (status == SHM_OK)
+    self->has_joined |= join == Py_True;
+    /* After a fork, one that only inspects must not spare the other handles their joining. */
+    if (status == SHM_OK && (self->core.owner || !self->has_joined))
         self->core.checked_ms = os_second_ms();
     return status_object(status);
 }
