@@ -169,9 +169,14 @@ def _diskcache(setup: Setup) -> Iterator[Store]:
             return diskcache.Cache(directory, size_limit=setup.memory_bytes, sqlite_synchronous=0)
 
         def bulk(entries: dict[str, bytes]) -> None:
+            # Evict once, at the end, rather than look for room at each write.
+            cull_limit = cache.cull_limit
+            cache.reset("cull_limit", 0)
             with cache.transact():
                 for key, value in entries.items():
                     cache.set(key, value, setup.ttl)
+            cache.reset("cull_limit", cull_limit)
+            cache.cull()
 
         with connect() as cache:
             yield Store(

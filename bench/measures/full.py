@@ -81,7 +81,7 @@ def _clock_ns() -> float:
 
 def _churn(run: Run, stores: list[_FullStore]) -> Iterator[Finding]:
     samplers = {
-        full.store.name: partial(full.churn, run.scaled(100_000 if full.store.fast else 1000))
+        full.store.name: partial(full.churn, run.scaled(50_000 if full.store.fast else 1000))
         for full in stores
     }
     rounds = interleave(samplers, run.rounds(10))
