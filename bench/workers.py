@@ -18,6 +18,8 @@ from bench.workload import require
 CORES = 2
 _STEPS = 20_000
 _REPLY_SECONDS = 120
+# Workers keep these blocked: the parent ends them.
+_STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
 _MIX = """\
 for key, value in steps:
     if value is None:
@@ -71,14 +73,20 @@ def start_workers(
             process = context.Process(
                 target=_work, args=(store, entries, loads, index, theirs, ours)
             )
-            process.start()
-            processes.append(process)
+            # A handler that ran inside a fork hook would have its exception swallowed.
+            signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
+            try:
+                process.start()
+                processes.append(process)
+            finally:
+                signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
             theirs.close()
             require(ours.poll(_REPLY_SECONDS) and ours.recv(), f"{store.name} did not start")
         yield Workers(store.name, pipes)
     finally:
         for process in processes:
             process.kill()
+        for process in processes:
             process.join()
         for pipe in pipes:
             pipe.close()
@@ -106,7 +114,6 @@ def _work(
     parents_end: Connection,
 ) -> None:
     parents_end.close()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
     cores = sorted(os.sched_getaffinity(0))[:CORES]
     os.sched_setaffinity(0, {cores[index % len(cores)]})
     if store.reopen:
