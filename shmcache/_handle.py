@@ -1,6 +1,7 @@
 """A handle's lifetime: opening, following its name, and closing."""
 
 import dataclasses
+import errno
 import pickle
 import sys
 import types
@@ -157,31 +158,39 @@ class Handle(CacheBase):
         self._use(None)
         self._region = None
 
-    def _last_region(self) -> Region:
-        region = self._region
-        if region is None:
+    def _check_open(self) -> None:
+        if self._closed:
             raise CacheClosed(
                 f"this handle of cache {self._name!r} is closed; open another with "
                 f"Cache({self._name!r})"
             )
-        return region
 
     def _refresh(self) -> Region:
         """The engine calls this each second, after a fork, and when its region is retired."""
-        region = self._last_region()
+        self._check_open()
         _forks.notice()
-        if not (region.is_usable() and region.has_the_name()):
-            region, _ = _names.open_region(self._name, self._trust(), self._recreate)
+        region = self._region
+        if not (region and region.is_usable() and region.has_the_name()):
+            try:
+                region, _ = _names.open_region(self._name, self._trust(), self._recreate)
+            except OSError as error:
+                if error.errno != errno.ENOSPC or not region:
+                    raise
+                # The old region takes up its room until the last mapping of it goes.
+                region = None
+                self._detach()
+            if not region:
+                region, _ = _names.open_region(self._name, self._trust(), self._recreate)
         self._move_to(region)
         return region
 
     def _current(self) -> Region:
         self._enter()
-        region = self._last_region()
-        return region if region.phase <= Phase.MIRRORING else self._refresh()
+        region = self._region
+        return region if region and region.phase <= Phase.MIRRORING else self._refresh()
 
     def _failure(self, status: int, detail: int) -> Exception:
-        header = self._last_region().header
+        header = (self._region or self._refresh()).header
         return failure(self._name, header, status, detail, self._lock_timeout)
 
     def close(self) -> None:
@@ -206,7 +215,7 @@ class Handle(CacheBase):
         self.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        self._last_region()
+        self._check_open()
         options, module = self._options, None
         # A module, such as json, cannot be pickled, but its name can.
         if isinstance(options.serializer, types.ModuleType):

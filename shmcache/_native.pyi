@@ -43,6 +43,22 @@ class Engine:
     def resize_copy(self, segment: int, cursor: WriteableBuffer, /) -> int: ...
     def resize_commit(self) -> int: ...
 
+@final
+class Shortcut:
+    # For plain positional arguments: `get(key, missing)`, then on a miss `load(key, *args)`.
+    # `prefix` and `tails` are those of CallKeys. Other calls go to `general`.
+    def __new__(
+        cls,
+        prefix: str,
+        tails: tuple[str | None, ...],
+        get: Callable[[str, Any], Any],
+        missing: object,
+        load: Callable[..., Any],
+        general: Callable[..., Any],
+        /,
+    ) -> Self: ...
+    def __call__(self, *args: Any, **kwargs: Any) -> Any: ...
+
 class CacheBase:
     _default_ttl_ms: int
     _lock_timeout: float

@@ -87,8 +87,16 @@ class Cache(Handle):
     def delete_prefix(self, prefix: str | bytes) -> int:
         """Remove the keys of the prefix's type that start with it. Return how many."""
         _check_prefix(prefix)
-        self._current().engine.spoil_tokens()
+        self._spoil_tokens()
         return self.delete_many(self.keys(prefix))
+
+    def _spoil_tokens(self) -> None:
+        """After this, no load that has begun can still store its result."""
+        region = self._current()
+        region.engine.spoil_tokens()
+        # One may have checked its token and not yet published, so pass through every lock.
+        for index in range(region.geometry.segments):
+            region.step(partial(region.engine.purge, index, 0, 0), self._lock_timeout)
 
     def transform(
         self, key: Key, fn: Callable[[Any], Any], default: Any = ..., ttl: TTL = ...
@@ -246,7 +254,9 @@ class Cache(Handle):
 
     def clear(self) -> None:
         """Remove every entry, segment by segment. This also mends a damaged cache."""
-        self._last_region().mend_header()
+        if last := self._region:
+            last.mend_header()
+        del last
         while True:
             region = self._current()
             region.engine.spoil_tokens()

@@ -16,6 +16,7 @@ struct module_state {
     PyTypeObject *lock_file_type;
     PyTypeObject *engine_type;
     PyTypeObject *cache_type;
+    PyTypeObject *shortcut_type;
     PyObject *entry_too_large;
     PyObject *timedelta;
     PyObject *codec_pack;
@@ -51,7 +52,7 @@ typedef struct {
 } CacheObject;
 
 extern PyModuleDef native_module;
-extern PyType_Spec lock_file_spec, engine_spec, cache_spec;
+extern PyType_Spec lock_file_spec, engine_spec, cache_spec, shortcut_spec;
 
 #define AS_METHOD(function) ((PyCFunction)(void (*)(void))(function))
 #define FAST_ARGUMENTS PyObject *const *args, Py_ssize_t nargs, PyObject *kwnames

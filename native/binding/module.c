@@ -11,6 +11,7 @@
     action(state->lock_file_type);                                                                 \
     action(state->engine_type);                                                                    \
     action(state->cache_type);                                                                     \
+    action(state->shortcut_type);                                                                  \
     action(state->entry_too_large);                                                                \
     action(state->timedelta);                                                                      \
     action(state->codec_pack);                                                                     \
@@ -34,6 +35,7 @@ static int module_exec(PyObject *module) {
     if (!add_type(module, &lock_file_spec, &state->lock_file_type) ||
         !add_type(module, &engine_spec, &state->engine_type) ||
         !add_type(module, &cache_spec, &state->cache_type) ||
+        !add_type(module, &shortcut_spec, &state->shortcut_type) ||
         !import_name("shmcache.errors", "EntryTooLarge", &state->entry_too_large) ||
         !import_name("datetime", "timedelta", &state->timedelta) ||
         !import_name("shmcache.codec", "pack", &state->codec_pack) ||

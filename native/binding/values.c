@@ -3,14 +3,30 @@
 
 #include "plain.h"
 
+/* Replaces a limit of 0 with the cache's own. */
+static bool settle_limit(CacheObject *cache, size_t *limit) {
+    struct call call = {.cache = cache};
+    if (!*limit && call_enter_current(&call))
+        *limit = call.engine->segments[0].max_entry_bytes - ENTRY_HEADER_BYTES;
+    return *limit;
+}
+
+/* Refuses a value of at least `length` bytes before a copy is made of it. */
+static bool may_copy(CacheObject *cache, size_t limit, Py_ssize_t length) {
+    if (limit || length < 4096)
+        return true;
+    if (!settle_limit(cache, &limit))
+        return false;
+    if ((size_t)length <= limit)
+        return true;
+    word_bump(&cache->engine->core.row->rejected);
+    return call_fail(cache, SHM_TOO_LARGE, (uint64_t)length);
+}
+
 static PyObject *pack(CacheObject *cache, PyObject *object, size_t limit, unsigned *encoding) {
     struct module_state *state = cache->state;
-    struct call call = {.cache = cache};
-    if (!limit) {
-        if (!call_enter_current(&call))
-            return NULL;
-        limit = call.engine->segments[0].max_entry_bytes - ENTRY_HEADER_BYTES;
-    }
+    if (!settle_limit(cache, &limit))
+        return NULL;
     PyObject *packed = plain_pack(state, object, limit);
     if (packed || PyErr_Occurred())
         return packed;
@@ -65,7 +81,8 @@ bool value_encode_any(CacheObject *cache, PyObject *object, size_t limit, struct
         return value_from_bytes(object, ENC_BYTES, value);
     if (PyUnicode_CheckExact(object)) {
         if (!PyUnicode_IS_COMPACT_ASCII(object))
-            return adopt(value, PyUnicode_AsEncodedString(object, "utf-8", "surrogatepass"),
+            return may_copy(cache, limit, PyUnicode_GetLength(object)) &&
+                   adopt(value, PyUnicode_AsEncodedString(object, "utf-8", "surrogatepass"),
                          ENC_UTF8);
         value->core = (struct shm_value){PyUnicode_1BYTE_DATA(object),
                                          (uint64_t)PyUnicode_GET_LENGTH(object), ENC_ASCII};
@@ -78,7 +95,8 @@ bool value_encode_any(CacheObject *cache, PyObject *object, size_t limit, struct
     if (PyBool_Check(object))
         return inline_value(value, object == Py_True ? ENC_TRUE : ENC_FALSE);
     if (PyMemoryView_Check(object))
-        return adopt(value, PyBytes_FromObject(object), ENC_BYTES);
+        return may_copy(cache, limit, PyMemoryView_GET_BUFFER(object)->len) &&
+               adopt(value, PyBytes_FromObject(object), ENC_BYTES);
     if (cache->encoding == ENC_PICKLE)
         return serialize(cache, object, value);
     unsigned encoding = ENC_MSGPACK;
