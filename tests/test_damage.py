@@ -390,22 +390,21 @@ def test_a_lock_that_names_another_live_process_times_out_and_destroy_works(one_
     in_child(run)
 
 
-def test_a_resize_survives_an_intent_that_points_to_the_last_byte_of_the_region(new_cache):
+def test_a_repair_never_reads_an_entry_at_an_unaligned_offset(new_cache):
+    """Such a read can cross the end of the ring. Here it would only find nonsense."""
     cache = new_cache("256KB", segments=1)
     cache.update(dict.fromkeys(range(200), b"value"))
     region = Bytes(cache)
-    assert region.geometry.segment_offset(1) == len(region.view)
 
     def arm(done, total):
         if region[HEADER.offsets["state"]] & layout.STATE_PHASE_MASK == Phase.MIRRORING:
             region[region.control("commit_offset")] = CONTROL.offsets["spare_intent"]
             region[region.control("commit_value")] = 0
-            region[region.control("entry_offset")] = region.geometry.ring_bytes - 1
-            region[region.control("armed")] = 1
+            region[region.control("entry_offset")] = 1
+            region[region.control("armed")] = 2  # A change in place.
 
     def run():
-        with contextlib.suppress(CorruptCache):
-            cache.resize("512KB", progress=arm)
+        cache.resize("512KB", progress=arm)
         assert cache.get_many(range(200)) == dict.fromkeys(range(200), b"value")
 
     in_child(run)
