@@ -49,9 +49,9 @@ class CallKeys:
                 tails[0] = tail[1:]
         return tails
 
-    def after_one_argument(self) -> str | None:
-        """What follows the text of a lone positional argument, if that is always the same."""
-        return self._tails.get(1)
+    def tails(self) -> tuple[str | None, ...]:
+        """For `Shortcut`: what follows each number of positional arguments, if constant."""
+        return tuple(map(self._tails.get, range(len(self._parameters) + 1)))
 
     def key(self, args: Sequence[Any], kwargs: dict[str, Any]) -> str:
         text: str | None

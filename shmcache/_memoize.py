@@ -6,10 +6,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Concatenate, ParamSpec, Protocol, Self, TypeVar, overload
 
-from shmcache._call_keys import MAX_ARGUMENTS_LENGTH, CallKeys
+from shmcache._call_keys import CallKeys
 from shmcache._function_names import function_name
 from shmcache._loads import MISSING, Loads
 from shmcache._methods import MemoizedMethod
+from shmcache._native import Shortcut
 from shmcache._options import Seconds
 from shmcache._store import Store
 
@@ -133,34 +134,16 @@ def _wrap_function(
         value = get(key, MISSING)
         return loads.load(key, partial(function, *args, **kwargs)) if value is MISSING else value
 
+    def load(key: str, *args: Any) -> Any:
+        return loads.load(key, partial(function, *args))
+
     if loads.serves_stale:
         return serving_stale
-    rest = keys.after_one_argument()
-    # The digits and sign of an int that passes the test below take up to 20 characters.
-    if rest is None or len(rest) > MAX_ARGUMENTS_LENGTH - 20:
+    tails = keys.tails()
+    if _is_defined_in_class(function) or all(tail is None for tail in tails):
         return general
-    int_head, int_tail = keys.prefix, f"{rest})"
-    str_head, str_tail = f'{keys.prefix}"', f'"{rest})'
-    str_room = MAX_ARGUMENTS_LENGTH - len(rest) - 2
-
-    # `general`, with what `key_of` gives for one int or str written out: a call would double a hit.
-    def short(first: Any = MISSING, /, *args: Any, **kwargs: Any) -> Any:
-        if args or kwargs:
-            key = key_of(args if first is MISSING else (first, *args), kwargs)
-        elif type(first) is int and first.bit_length() < 64:
-            key = f"{int_head}{first}{int_tail}"
-        elif type(first) is str and len(first) <= str_room and '"' not in first:
-            key = f"{str_head}{first}{str_tail}"
-        else:
-            key = key_of(() if first is MISSING else (first,), kwargs)
-        value = get(key, MISSING)
-        if value is not MISSING:
-            return value
-        if first is not MISSING:
-            args = (first, *args)
-        return loads.load(key, partial(function, *args, **kwargs))
-
-    return short
+    functools.update_wrapper(general, function)
+    return Shortcut(keys.prefix, tails, get, MISSING, load, general)
 
 
 def _wrap_coroutine(
