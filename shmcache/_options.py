@@ -116,10 +116,10 @@ class HandleOptions:
                 )
         elif not all(callable(getattr(serializer, name, None)) for name in ("dumps", "loads")):
             raise TypeError(f"a serializer needs dumps and loads methods; {serializer!r} lacks one")
-        timeout = _seconds("lock_timeout", lock_timeout)
+        timeout = to_seconds("lock_timeout", lock_timeout)
         if not timeout >= 0:
             raise ValueError(f"lock_timeout must be zero or more seconds, not {lock_timeout!r}")
-        interval = None if sweep_interval is None else _seconds("sweep_interval", sweep_interval)
+        interval = None if sweep_interval is None else to_seconds("sweep_interval", sweep_interval)
         if interval is not None and not 0 < interval < math.inf:
             raise ValueError(
                 f"sweep_interval must be above zero, not {sweep_interval!r}; use None for no sweeps"
@@ -184,7 +184,7 @@ def _check_mode(mode: int | None) -> None:
         )
 
 
-def _seconds(option: str, value: object) -> float:
+def to_seconds(option: str, value: object) -> float:
     if isinstance(value, timedelta):
         return value.total_seconds()
     if not isinstance(value, int | float) or isinstance(value, bool):

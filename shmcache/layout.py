@@ -138,7 +138,7 @@ SMALL_ENTRY_BYTES = 256
 
 # The board: words that last as long as the cache, through every resize.
 BOARD_LAST_SWEEP_MS = 0
-BOARD_LISTENERS = 64  # To the end: one record for each Redis prefix.
+BOARD_LISTENERS = 64  # To the end: one word for each Redis prefix.
 BOARD_WORDS = 192
 
 # Bytes of the lock file. Rows of the process table lie from 2**16 to below 2**57.

@@ -41,3 +41,28 @@ def new_cache(new_name):
 @pytest.fixture
 def cache(new_cache):
     return new_cache()
+
+
+@pytest.fixture
+def redis_server():
+    from redis_support import RedisServer
+
+    with RedisServer() as server:
+        yield server
+
+
+@pytest.fixture
+def new_host(redis_server, new_cache):
+    """Makes TieredCaches in front of `redis_server`, each with a cache of its own by default."""
+    from shmcache.integrations.redis import TieredCache
+
+    tiers = []
+
+    def make(cache=None, client=None, prefix="app:", **options):
+        cache, client = cache or new_cache(), client or redis_server.client()
+        tiers.append(TieredCache(cache, client, prefix, **options))
+        return tiers[-1]
+
+    yield make
+    for tier in tiers:
+        tier.close()

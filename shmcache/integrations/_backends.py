@@ -9,11 +9,14 @@ import logging
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from shmcache._options import RegionOptions, check_name, size_bytes
 from shmcache.cache import Cache
 from shmcache.errors import CacheFull, EntryTooLarge, OptionsWarning, SerializerError
+
+if TYPE_CHECKING:
+    from shmcache.integrations.redis import TieredCache
 
 # At four bytes a character, a key this long is well within the limit of 65,535 bytes.
 MAX_KEY_CHARACTERS = 4096
@@ -21,6 +24,8 @@ MAX_KEY_CHARACTERS = 4096
 _MAX_TTL_SECONDS = 1000 * 365.25 * 86400
 _REFUSALS = (CacheFull, EntryTooLarge, SerializerError)
 _OPTIONS = [name for name in inspect.signature(Cache).parameters if name[0] != "_"][1:]
+_REDIS_OPTIONS = ["redis", "redis_prefix", "max_staleness", "serve_stale"]
+_OPTIONS += _REDIS_OPTIONS
 
 _logger = logging.getLogger("shmcache")
 
@@ -38,6 +43,8 @@ class BackendStore:
         for option in options:
             if option not in _OPTIONS:
                 raise TypeError(f"unknown option {option!r}; the options are {', '.join(_OPTIONS)}")
+            if option in _REDIS_OPTIONS and "redis" not in options:
+                raise TypeError(f"option {option!r} needs the option 'redis', a URL or a client")
         RegionOptions(size_bytes(options.get("size")), policy=options.get("policy"))
         if options.get("default_ttl") is not None:
             warnings.warn(
@@ -47,18 +54,20 @@ class BackendStore:
                 stacklevel=2,
             )
         self.name, self.options = check_name(name), dict(options)
-        self._cache: Cache | None = None
+        self._cache: Cache | TieredCache | None = None
         self._logged: set[type] = set()
 
     @property
-    def cache(self) -> Cache:
+    def cache(self) -> "Cache | TieredCache":
         cache = self._cache
         return self.open() if cache is None else cache
 
-    def open(self) -> Cache:
+    def open(self) -> "Cache | TieredCache":
         # No lock, which a fork could leave taken. Of two threads that race, one handle is dropped.
         options: dict[str, Any] = {"serializer": "pickle", **self.options}
-        self._cache = Cache(self.name, **options)
+        tier = {name: options.pop(name) for name in _REDIS_OPTIONS if name in options}
+        cache = Cache(self.name, **options)
+        self._cache = cache if tier.get("redis") is None else _in_front_of_redis(cache, **tier)
         return self._cache
 
     def set(self, key: str, value: Any, ttl: float | None) -> bool:
@@ -117,6 +126,18 @@ class BackendStore:
                 refusal,
                 type(refusal).__name__,
             )
+
+
+def _in_front_of_redis(
+    cache: Cache, redis: Any, redis_prefix: str | None = None, **options: Any
+) -> "TieredCache":
+    # This import comes first, for its message when redis-py is missing.
+    from shmcache.integrations.redis import TieredCache  # noqa: I001
+    from redis import Redis
+
+    client = Redis.from_url(redis) if isinstance(redis, str) else redis
+    prefix = f"shmcache.{cache.name}:" if redis_prefix is None else redis_prefix
+    return TieredCache(cache, client, prefix, **options)
 
 
 _shared: dict[str, list[BackendStore]] = {}

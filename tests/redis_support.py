@@ -1,0 +1,118 @@
+"""A real Redis on a unix socket, hosts in front of it, and a relay that can hold replies back."""
+
+import contextlib
+import shutil
+import socket
+import subprocess
+import tempfile
+import threading
+
+import pytest
+import redis
+from processes import wait_until
+
+
+class RedisServer:
+    def __init__(self, *options):
+        if not shutil.which("redis-server"):
+            pytest.skip("redis-server is not installed")
+        self._directory = tempfile.TemporaryDirectory()
+        self._options = options
+        self.path = f"{self._directory.name}/socket"
+        self.url = f"unix://{self.path}"
+        self.start()
+
+    def start(self):
+        command = ["redis-server", "--port", "0", "--unixsocket", self.path, "--save", ""]
+        self.process = subprocess.Popen(
+            [*command, *self._options], cwd=self._directory.name, stdout=subprocess.DEVNULL
+        )
+        wait_until(self._accepts)
+        self.admin = self.client()
+
+    def _accepts(self):
+        assert self.process.poll() is None, "redis-server did not start"
+        with socket.socket(socket.AF_UNIX) as probe:
+            return probe.connect_ex(self.path) == 0
+
+    def client(self, **settings):
+        return redis.Redis(unix_socket_path=self.path, **settings)
+
+    def listeners(self):
+        return [client for client in self.admin.client_list() if int(client["sub"])]
+
+    def calls(self, command):
+        return self.admin.info("commandstats").get(f"cmdstat_{command}", {}).get("calls", 0)
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        self.kill()
+        self.admin.close()
+        self._directory.cleanup()
+
+
+def keep_locally(server, tier, key, value):
+    """Reads `key` until a read finds `value` without asking Redis."""
+
+    def is_local_hit():
+        before = server.calls("get")
+        return tier.get(key) == value and server.calls("get") == before
+
+    wait_until(is_local_hit)
+
+
+class Relay:
+    """Forwards to a RedisServer. A reply that contains `held` waits until `release` is set."""
+
+    def __init__(self, server):
+        self.path, self._target = server.path + "-relay", server.path
+        self.held, self.holding, self.release = None, threading.Event(), threading.Event()
+        self._sockets = [socket.socket(socket.AF_UNIX)]
+        self._sockets[0].bind(self.path)
+        self._sockets[0].listen()
+        self._threads = []
+        self._spawn(self._accept)
+
+    def client(self):
+        return redis.Redis(unix_socket_path=self.path, socket_timeout=60)
+
+    def _spawn(self, target, *args):
+        self._threads.append(threading.Thread(target=target, args=args, daemon=True))
+        self._threads[-1].start()
+
+    def _accept(self):
+        with contextlib.suppress(OSError):
+            while True:
+                near, far = self._sockets[0].accept()[0], socket.socket(socket.AF_UNIX)
+                self._sockets += [near, far]
+                far.connect(self._target)
+                self._spawn(self._pump, near, far, False)
+                self._spawn(self._pump, far, near, True)
+
+    def _pump(self, source, target, replies):
+        with contextlib.suppress(OSError):
+            while data := source.recv(65536):
+                if replies and self.held and self.held in data:
+                    self.holding.set()
+                    self.release.wait()
+                target.sendall(data)
+            target.shutdown(socket.SHUT_RDWR)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        self.release.set()
+        for each in self._sockets:
+            with contextlib.suppress(OSError):
+                each.shutdown(socket.SHUT_RDWR)
+        for thread in self._threads:
+            thread.join()
+        for each in self._sockets:
+            each.close()
