@@ -155,11 +155,16 @@ def main(name, mode, scenario):
     mirrored = mode.startswith("mirrored")
     kills = each_point(lambda point: trials.run([point], mirrored))
     if mode.endswith("repair"):
-        firsts, kills = range(1, kills + 1), 0
-        # Each of these trials builds two regions, and has a long repair.
-        for first in firsts[:: 7 if mirrored else 1]:
+        repairs = []
+        # A mirrored trial builds two regions, and has a long repair.
+        for first in range(1, kills + 1, 7 if mirrored else 1):
             with crashing.noting(f"in the repair after crash point {first}"):
-                kills += each_point(lambda point, first=first: trials.run([first, point], mirrored))
+                repairs.append(
+                    each_point(lambda at, first=first: trials.run([first, at], mirrored))
+                )
+        # Taking the lock over and releasing it are two points, even with nothing to repair.
+        assert min(repairs) >= 2 and max(repairs) > 2, repairs
+        kills = sum(repairs)
     print(kills)
 
 

@@ -49,7 +49,7 @@ def at_point(point, action, cache=None):
 
     def run():
         if cache:
-            len(cache)
+            cache._current()  # Not len(), which repairs.
         builds.arm(point)
         action()
 
