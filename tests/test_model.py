@@ -6,8 +6,8 @@ import pytest
 from accounting import EVICTING, POLICIES
 from hypothesis import HealthCheck, given, seed, settings
 from hypothesis import strategies as st
-from model import CHOICES, OPERATIONS, Model
 
+from model import CHOICES, OPERATIONS, Model
 from shmcache import Cache
 
 # Writes outnumber the rest, so that the cache spends its time full.
