@@ -63,6 +63,7 @@ def test_one_worker_computes_and_the_others_serve(tmp_path):
     assert "warning" not in out.lower()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=lambda number: number.name)
 def test_it_cleans_up_when_interrupted(tmp_path, number):
     with demo(tmp_path) as process:

@@ -42,7 +42,8 @@ def run(*command, cwd, **extra):
     environment = {
         key: value for key, value in os.environ.items() if not key.startswith(("GIT_", "PYTHON"))
     }
-    environment |= {"GIT_CONFIG_GLOBAL": os.devnull, **extra}
+    # Without debugging information, the builds take less time.
+    environment |= {"GIT_CONFIG_GLOBAL": os.devnull, "CFLAGS": "-g0", **extra}
     done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout

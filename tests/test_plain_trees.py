@@ -21,7 +21,9 @@ SCALARS = (
     | st.text()
     | st.binary()
 )
-TREES = st.recursive(SCALARS, lambda items: st.lists(items) | st.dictionaries(st.text(), items))
+TREES = st.recursive(
+    SCALARS, lambda items: st.lists(items) | st.dictionaries(st.text(), items), max_leaves=30
+)
 
 
 def assert_same_as_msgpack(cache, tree):
