@@ -25,7 +25,8 @@ def processes(run: Run) -> Iterator[Finding]:
     entries = {key: value_for(key) for key in make_keys(run.scaled(_KEYS))}
     ranks = zipf(len(entries), run.scaled(200_000), random.Random(1))
 
-    with run.stores(SHARED) as stores, ExitStack() as stack:
+    # A private dict in each process shows how far the machine itself scales.
+    with run.stores((*SHARED, "dict")) as stores, ExitStack() as stack:
         samplers = {}
         for store in stores:
             stored = store.load(entries)
@@ -42,7 +43,7 @@ def processes(run: Run) -> Iterator[Finding]:
                     workers.throughput, load, count, seconds
                 )
         # The first round maps each worker's pages, and is dropped.
-        samples = interleave(samplers, 1 + run.rounds(5))
+        samples = interleave(samplers, 1 + run.rounds(25))
 
     rows = {
         (load, count): Row(
