@@ -90,6 +90,16 @@ def test_a_resize_needs_room_for_both_regions():
     assert with_private_shm("8m", resize) == (1, 3 * MIB)
 
 
+def test_a_removed_cache_is_made_again_where_only_one_fits():
+    def remove():
+        cache = Cache("app", "5MB")
+        cache["key"] = 1
+        shmcache.destroy("app")
+        return cache.get("key"), cache.incr("count"), Cache.attach("app").size
+
+    assert with_private_shm("8m", remove) == (None, 1, 5 * MIB)
+
+
 def test_an_idle_process_keeps_the_old_region_until_its_next_call():
     def resize():
         cache, wake, called = Cache("app", "4MB"), Flag(), Flag()
