@@ -12,18 +12,24 @@ import redis
 from processes import wait_until
 
 
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
 class RedisServer:
-    def __init__(self, *options):
+    def __init__(self, *options, config="/dev/null"):
         if not shutil.which("redis-server"):
             pytest.skip("redis-server is not installed")
         self._directory = tempfile.TemporaryDirectory()
-        self._options = options
+        self._options, self._config = options, config
         self.path = f"{self._directory.name}/socket"
         self.url = f"unix://{self.path}"
         self.start()
 
     def start(self):
-        command = ["redis-server", "--port", "0", "--unixsocket", self.path, "--save", ""]
+        command = ["redis-server", self._config, "--port", "0", "--unixsocket", self.path]
+        command += ["--save", ""]
         self.process = subprocess.Popen(
             [*command, *self._options], cwd=self._directory.name, stdout=subprocess.DEVNULL
         )

@@ -3,14 +3,13 @@
 import datetime
 import json
 import pickle
-import socket
 import threading
 
 import pytest
 import redis
 import redis.asyncio
 from processes import race, wait_until
-from redis_support import RedisServer, keep_locally
+from redis_support import RedisServer, free_port, keep_locally
 
 from shmcache import CacheClosed, EntryTooLarge, SerializerError
 from shmcache.integrations.redis import TieredCache
@@ -230,8 +229,7 @@ class TestRefusals:
             TieredCache(cache, Unconnected())
 
     def test_a_cluster_node(self, cache):
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            bus = ("--bind", "127.0.0.1", "--cluster-port", str(probe.getsockname()[1]))
+        bus = ("--bind", "127.0.0.1", "--cluster-port", str(free_port()))
         node = RedisServer("--cluster-enabled", "yes", *bus)
         with node, pytest.raises(ValueError, match="Cluster"):
             TieredCache(cache, node.client())

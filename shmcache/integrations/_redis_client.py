@@ -79,6 +79,8 @@ def subscribe(connection: Any, prefix: bytes) -> None:
         connection.send_command(*command)
         return connection.read_response()
 
+    # Only this asks Sentinel for the primary; a first command would go to the default address.
+    connection.connect()
     try:
         is_cluster = b"cluster_enabled:1" in ask("INFO", "cluster")
     except redis.ResponseError:  # Not allowed to ask.
