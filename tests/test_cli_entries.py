@@ -220,3 +220,11 @@ def test_delete_by_prefix_refuses_an_empty_one(cache):
     assert "clear" in is_refused("delete", cache.name, "--prefix", "page:", "")
     assert succeeds("delete", cache.name, "--prefix", "user:") == "deleted 2 entries\n"
     assert list(cache) == ["page:1"]
+
+
+def test_two_dashes_can_be_a_key_and_a_value(cache):
+    succeeds("set", cache.name, "--", "key", "--")
+    succeeds("set", cache.name, "--", "--", "value")
+    assert dict(cache.items()) == {"key": "--", "--": "value"}
+    succeeds("delete", cache.name, "--", "--", "key")
+    assert len(cache) == 0

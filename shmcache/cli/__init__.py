@@ -5,6 +5,7 @@ Each module in `_COMMAND_MODULES` has a `register` function that adds its subcom
 
 import argparse
 import signal
+import sys
 import warnings
 from collections.abc import Sequence
 
@@ -44,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(argv: Sequence[str] | None) -> int:
     try:
-        args = _build_parser().parse_args(argv)
+        args = _build_parser().parse(sys.argv[1:] if argv is None else argv)
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
             args.run(args)

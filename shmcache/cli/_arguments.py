@@ -3,18 +3,36 @@
 import argparse
 import sys
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 from shmcache.cli._output import escape
 from shmcache.units import parse_duration, parse_size
 
 _MAX_SECONDS = 100 * 366 * 86_400
+# No real argument holds a NUL.
+_DASHES = "\0--"
 
 
 class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        super().error(escape(message))
+        super().error(escape(message.replace(_DASHES, "--")))
+
+    def parse(self, argv: Sequence[str]) -> argparse.Namespace:
+        """Like `parse_args`, which before Python 3.13 drops a `--` that is itself a value."""
+        start = argv.index("--") + 1 if "--" in argv else len(argv)
+        args = self.parse_args(
+            [*argv[:start], *(_DASHES if a == "--" else a for a in argv[start:])]
+        )
+        for name, value in vars(args).items():
+            setattr(args, name, _with_dashes(value))
+        return args
+
+
+def _with_dashes(value: object) -> object:
+    if isinstance(value, list):
+        return list(map(_with_dashes, value))
+    return "--" if value == _DASHES else value
 
 
 class Commands:
