@@ -1,5 +1,6 @@
 """The engine's statuses, and the exception for each."""
 
+import math
 import os
 from enum import IntEnum
 
@@ -11,7 +12,7 @@ from shmcache.errors import (
     LockTimeout,
     SerializerError,
 )
-from shmcache.layout import Encoding, Geometry
+from shmcache.layout import ENTRY, MAX_ENTRY_BYTES, Encoding, Geometry
 from shmcache.units import format_size
 
 
@@ -85,14 +86,23 @@ def failure(name: str, header: Header, status: int, detail: int, timeout: float)
 
 def too_large(geometry: Geometry, entry_size: int) -> EntryTooLarge:
     limit = geometry.max_entry_size
-    segments = geometry.segments // 2
-    while segments and limit * geometry.segments // segments < entry_size:
-        segments //= 2
     needs = (
         f"needs {format_size(entry_size)} ({entry_size} bytes)" if entry_size else "is too large"
     )
     return EntryTooLarge(
-        f"entry {needs}, the limit is {format_size(limit)} ({limit} bytes); create or resize the "
-        f"cache with {f'segments={segments} or ' if segments else ''}a larger size"
-        + ("" if segments or geometry.segments == 1 else " and fewer segments")
+        f"entry {needs}, the limit is {format_size(limit)} ({limit} bytes); "
+        + _how_to_fit(geometry, entry_size)
     )
+
+
+def _how_to_fit(geometry: Geometry, entry_size: int) -> str:
+    """A larger size alone does not help: by default it only brings more segments."""
+    if entry_size > MAX_ENTRY_BYTES - ENTRY.size:
+        return "no cache takes one so large, so store it in parts"
+    if not entry_size:
+        return "create or resize the cache with fewer segments, or segments=1 and a larger size"
+    in_one_segment = geometry.max_entry_size * geometry.segments
+    if segments := in_one_segment // entry_size:
+        return f"create or resize the cache with segments={1 << segments.bit_length() - 1}"
+    mib = math.ceil(1.05 * geometry.size * entry_size / in_one_segment / 2**20)
+    return f'create or resize the cache with a larger size: size="{mib}MB", segments=1'

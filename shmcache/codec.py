@@ -36,8 +36,8 @@ _PRECHECK_BYTES = 4096
 def _too_large(needed: int, limit: int) -> EntryTooLarge:
     return EntryTooLarge(
         f"the value needs at least {format_size(needed)} ({needed:,} bytes), the limit is "
-        f"{format_size(limit)} ({limit:,} bytes); create the cache with fewer segments or a "
-        "larger size"
+        f"{format_size(limit)} ({limit:,} bytes); create the cache with fewer segments, or "
+        "segments=1 and a larger size"
     )
 
 

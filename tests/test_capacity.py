@@ -2,6 +2,7 @@
 
 import os
 import random
+import re
 from pathlib import Path
 
 import pytest
@@ -150,3 +151,16 @@ def test_the_largest_entry_is_copied_over_another_in_its_segment(new_cache, poli
         (cache.rename if start % 2 else cache.copy)(-2, -1)
         assert cache[-1] == large
     assert_sound(cache)
+
+
+@pytest.mark.parametrize("size", ["256KB", "4MB", "32MB"])
+@pytest.mark.parametrize("excess", [1.001, 1.7, 4, 9])
+def test_the_remedy_for_too_large_an_entry_works(new_cache, size, excess):
+    cache = new_cache(size)
+    value = bytes(int(cache.max_entry_size * excess))
+    with pytest.raises(EntryTooLarge) as caught:
+        cache.set("key", value)
+    remedy = re.search(r'(?:size="(\w+)", )?segments=(\d+)$', str(caught.value))
+    cache.resize(remedy[1] or size, segments=int(remedy[2]))
+    cache.set("key", value)
+    assert cache["key"] == value
