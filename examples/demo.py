@@ -1,6 +1,6 @@
 """Four gunicorn workers share one cache.
 
-    pip install ".[demo]" && python examples/demo.py
+    pip install -e ".[demo]" && python examples/demo.py
 
 This starts gunicorn_demo/app.py on a free loopback port, shows one worker's result being served
 by the others, reads the cache from other processes, and removes everything it made.
@@ -140,7 +140,7 @@ def stop(number: int, _frame: object) -> None:
 def main() -> None:
     for package in ("shmcache", "gunicorn"):
         if importlib.util.find_spec(package) is None:
-            sys.exit(f'demo: {package} is not installed; run: pip install ".[demo]"')
+            sys.exit(f'demo: {package} is not installed; run: pip install -e ".[demo]"')
     import shmcache
 
     sys.stdout.reconfigure(line_buffering=True)  # Keeps our lines in order with the children's.

@@ -1,5 +1,14 @@
 """One cache shared by all the Python processes on a machine, with no server."""
 
+try:
+    import shmcache._native as _native  # noqa: F401
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        f"{__path__[0]} has no C engine built for this Python, and hides any installed shmcache; "
+        "run `pip install -e .` in that checkout, or start Python in another directory",
+        name=error.name,
+    ) from None
+
 from shmcache._files import list_caches
 from shmcache._names import destroy
 from shmcache._options import Serializer

@@ -116,6 +116,12 @@ def check_installs_and_runs(requirement, tmp_path, name):
     assert python("-m", "shmcache", "get", name, "answer") == "('why', 42)\n"
 
 
+def test_a_checkout_that_is_not_built_says_what_to_do(source):
+    command = [sys.executable, "-S", "-E", "-c", "import shmcache"]
+    done = subprocess.run(command, cwd=source, capture_output=True, text=True)
+    assert "pip install -e ." in done.stderr.splitlines()[-1]
+
+
 def test_the_wheel_installs_and_runs(source, tmp_path, name):
     check_installs_and_runs(build(source, "wheel"), tmp_path, name)
 
