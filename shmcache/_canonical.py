@@ -111,7 +111,9 @@ def _other(value: Any) -> str:
         return f"{kind.__name__}({_str(str(value))})"
     elif isinstance(value, tuple) and hasattr(kind, "_fields") and _holds_only(value, ()):
         fields = dict(zip(kind._fields, value, strict=True))
-    elif (names := _dataclass_fields(kind)) and _holds_only(value, names):
+    elif names := _dataclass_fields(kind):
+        if not _holds_only(value, names):
+            raise NoCanonicalForm(f"a {type_name(kind)} with attributes that are not its fields")
         fields = {name: getattr(value, name) for name in names}
     else:
         raise NoCanonicalForm(f"an object of type {type_name(kind)}")

@@ -9,7 +9,7 @@ import warnings
 import weakref
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Self
+from typing import Any, Never, Self
 
 from shmcache import _forks, _names
 from shmcache._failures import failure
@@ -23,7 +23,9 @@ from shmcache._options import (
     SerializerOption,
     check_name,
     group_id,
+    options_of,
     size_bytes,
+    unknown_option,
 )
 from shmcache._region import Region
 from shmcache._sweeper import Sweeper
@@ -57,8 +59,11 @@ class Handle(CacheBase):
         sweep_interval: Seconds | None = None,
         owner: int | str | None = None,
         _exclusive: bool = False,
+        **_unknown: Never,
     ) -> None:
         """Create the cache, or attach to it if it exists. docs/api.md describes the options."""
+        if _unknown:
+            raise unknown_option(min(_unknown), options_of(Handle.__init__))
         wanted = RegionOptions(
             size_bytes(size),
             segments,
@@ -91,8 +96,11 @@ class Handle(CacheBase):
         lock_timeout: Seconds = 5.0,
         sweep_interval: Seconds | None = None,
         owner: int | str | None = None,
+        **_unknown: Never,
     ) -> Self:
         """Open an existing cache, or raise CacheNotFound. This handle never creates one."""
+        if _unknown:
+            raise unknown_option(min(_unknown), options_of(Handle.attach))
         options = HandleOptions.parse(default_ttl, serializer, lock_timeout, sweep_interval, owner)
         return cls._opened(name, None, options)
 

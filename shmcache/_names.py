@@ -123,7 +123,8 @@ def destroy(name: str) -> bool:
 
 def _not_found(name: str) -> CacheNotFound:
     return CacheNotFound(
-        f"there is no cache {name!r}; create it with Cache({name!r}), or run `shmcache list`"
+        f"there is no cache {name!r}; see `shmcache list`, or create it with Cache({name!r}) or "
+        "`shmcache create`"
     )
 
 

@@ -1,9 +1,11 @@
 """Checks the options of a region and of a handle."""
 
 import grp
+import inspect
 import math
 import pwd
 import re
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, Literal, Protocol, TypeAlias
@@ -125,6 +127,15 @@ class HandleOptions:
                 f"sweep_interval must be above zero, not {sweep_interval!r}; use None for no sweeps"
             )
         return cls(default_ttl, serializer, timeout, interval, _user_id(owner))
+
+
+def options_of(opener: Callable[..., object]) -> list[str]:
+    names = inspect.signature(opener).parameters
+    return [name for name in names if name not in ("self", "name") and name[0] != "_"]
+
+
+def unknown_option(option: str, known: Iterable[str]) -> TypeError:
+    return TypeError(f"unknown option {option!r}; the options are {', '.join(known)}")
 
 
 def check_name(name: str) -> str:

@@ -224,3 +224,10 @@ def test_equal_or_omitted_options_do_not_warn(new_cache):
         Cache(cache.name).close()
         Cache(cache.name, 1_000_001, default_ttl=5, **options).close()
     assert caught == []
+
+
+def test_an_unknown_option_is_told_the_known_ones(cache):
+    with pytest.raises(TypeError, match=r"'ttl'.* size, .* default_ttl, "):
+        Cache(cache.name, ttl=5)
+    with pytest.raises(TypeError, match=r"'size'.* are default_ttl, "):
+        Cache.attach(cache.name, size="1MB")

@@ -4,14 +4,13 @@ Here a `ttl` is seconds. None is never, and zero or less is at once.
 """
 
 import hashlib
-import inspect
 import logging
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
-from shmcache._options import RegionOptions, check_name, size_bytes
+from shmcache._options import RegionOptions, check_name, options_of, size_bytes, unknown_option
 from shmcache.cache import Cache
 from shmcache.errors import CacheFull, EntryTooLarge, OptionsWarning, SerializerError
 
@@ -23,9 +22,8 @@ MAX_KEY_CHARACTERS = 4096
 
 _MAX_TTL_SECONDS = 1000 * 365.25 * 86400
 _REFUSALS = (CacheFull, EntryTooLarge, SerializerError)
-_OPTIONS = [name for name in inspect.signature(Cache).parameters if name[0] != "_"][1:]
 _REDIS_OPTIONS = ["redis", "redis_prefix", "max_staleness", "serve_stale"]
-_OPTIONS += _REDIS_OPTIONS
+_OPTIONS = [*options_of(Cache), *_REDIS_OPTIONS]
 
 _logger = logging.getLogger("shmcache")
 
@@ -42,7 +40,7 @@ class BackendStore:
     def __init__(self, name: str, options: Mapping[str, Any]) -> None:
         for option in options:
             if option not in _OPTIONS:
-                raise TypeError(f"unknown option {option!r}; the options are {', '.join(_OPTIONS)}")
+                raise unknown_option(option, _OPTIONS)
             if option in _REDIS_OPTIONS and "redis" not in options:
                 raise TypeError(f"option {option!r} needs the option 'redis', a URL or a client")
         RegionOptions(size_bytes(options.get("size")), policy=options.get("policy"))
