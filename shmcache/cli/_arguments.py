@@ -19,7 +19,7 @@ class Parser(argparse.ArgumentParser):
         super().error(escape(message.replace(_DASHES, "--")))
 
     def parse(self, argv: Sequence[str]) -> argparse.Namespace:
-        """Like `parse_args`, which before Python 3.13 drops a `--` that is itself a value."""
+        """Like `parse_args`, which in older Pythons drops a `--` that is itself a value."""
         start = argv.index("--") + 1 if "--" in argv else len(argv)
         args = self.parse_args(
             [*argv[:start], *(_DASHES if a == "--" else a for a in argv[start:])]
