@@ -4,48 +4,28 @@ import contextlib
 import logging
 import threading
 import time
-import weakref
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from shmcache import _forks
+from shmcache._background import Background
 from shmcache.errors import CacheNotFound
 from shmcache.layout import BOARD_LAST_SWEEP_MS
 
 if TYPE_CHECKING:
     from shmcache.cache import Cache
 
-_running: "weakref.WeakSet[Sweeper]" = weakref.WeakSet()
-
 
 class _Stopped(Exception):
     pass
 
 
-class Sweeper:
+class Sweeper(Background):
     """`attach` opens a handle for one sweep: it cannot create the cache or keep it mapped."""
 
     def __init__(self, attach: "Callable[[], Cache]", interval: float) -> None:
         self._attach = attach
         self._interval = interval
-        self.start()
-        _running.add(self)
-
-    def start(self) -> None:
-        self._stop = stop = threading.Event()
-        self._thread = threading.Thread(
-            target=self._run, args=(stop,), name="shmcache-sweeper", daemon=True
-        )
-        self._thread.start()
-
-    def ask_to_stop(self) -> None:
-        _running.discard(self)
-        self._stop.set()
-
-    def stop(self) -> None:
-        self.ask_to_stop()
-        if self._thread is not threading.current_thread():
-            self._thread.join()
+        super().__init__("shmcache-sweeper")
 
     def _run(self, stop: threading.Event) -> None:
         def check(done: int, total: int) -> None:
@@ -53,7 +33,6 @@ class Sweeper:
                 raise _Stopped
 
         pause = self._interval
-        # Under gevent the old greenlet lives on in a forked child.
         while not stop.wait(min(pause, threading.TIMEOUT_MAX)) and stop is self._stop:
             pause = self._interval
             try:
@@ -66,9 +45,3 @@ class Sweeper:
                         cache.purge_expired(progress=check)
             except Exception:
                 logging.getLogger("shmcache").warning("a sweep failed", exc_info=True)
-
-
-@_forks.in_child
-def _restart() -> None:
-    for sweeper in list(_running):
-        sweeper.start()

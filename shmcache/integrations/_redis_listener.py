@@ -4,13 +4,12 @@ import contextlib
 import logging
 import threading
 import time
-import weakref
 from collections.abc import Callable
 from typing import Any
 
 import redis
 
-from shmcache import _forks
+from shmcache._background import Background
 from shmcache.cache import Cache
 from shmcache.errors import CacheNotFound
 from shmcache.integrations._redis_client import Server, Unsupported, subscribe
@@ -23,7 +22,6 @@ _MAX_INTERVAL = 0.25
 _POLL = 0.05
 _KEYS_PER_CLAIM = 1000
 
-_running: "weakref.WeakSet[Listener]" = weakref.WeakSet()
 _logger = logging.getLogger("shmcache")
 
 
@@ -31,7 +29,7 @@ class _Deposed(Exception):
     """Another process has the job now, or this one is closing."""
 
 
-class Listener:
+class Listener(Background):
     """`attach` opens a handle that cannot create the cache."""
 
     def __init__(
@@ -42,30 +40,13 @@ class Listener:
         self._connection: Any = None
         self._last_failure = ""
         self.refusal: Unsupported | None = None
-        self._start()
-        _running.add(self)
-
-    def _start(self) -> None:
-        self._stop = threading.Event()
-        self._thread = threading.Thread(
-            target=self._run, args=(self._stop,), name="shmcache-listener", daemon=True
-        )
-        self._thread.start()
+        super().__init__("shmcache-listener")
 
     def restart_in_child(self) -> None:
         # In a child, redis-py closes its copy of the socket and leaves the parent's link up.
         if self._connection is not None:
             self._connection.disconnect()
-        self._start()
-
-    def ask_to_stop(self) -> None:
-        _running.discard(self)
-        self._stop.set()
-
-    def stop(self) -> None:
-        self.ask_to_stop()
-        if self._thread is not threading.current_thread():
-            self._thread.join()
+        super().restart_in_child()
 
     def _run(self, stop: threading.Event) -> None:
         cache = None
@@ -169,7 +150,6 @@ class _Term:
         self._heartbeat, self._index, self._word, self._listener = heartbeat, index, word, listener
 
     def check(self) -> None:
-        # Under gevent the old greenlet lives on in a forked child, which has a new event.
         if self.stop.is_set() or self.stop is not self._listener._stop:
             raise _Deposed
 
@@ -189,9 +169,3 @@ class _Term:
         if not self.cache._board_swap(self._index, self._word, word):
             raise _Deposed
         self._word = word
-
-
-@_forks.in_child
-def _restart() -> None:
-    for listener in list(_running):
-        listener.restart_in_child()
