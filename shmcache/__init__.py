@@ -3,6 +3,8 @@
 try:
     import shmcache._native as _native  # noqa: F401
 except ModuleNotFoundError as error:
+    if error.name != "shmcache._native":  # One of the packages that the engine imports.
+        raise
     raise ModuleNotFoundError(
         f"{__path__[0]} has no C engine built for this Python, and hides any installed shmcache; "
         "run `pip install -e .` in that checkout, or start Python in another directory",

@@ -122,6 +122,12 @@ def test_a_checkout_that_is_not_built_says_what_to_do(source):
     assert "pip install -e ." in done.stderr.splitlines()[-1]
 
 
+def test_a_missing_dependency_is_not_blamed_on_the_build():
+    program = "import sys; sys.modules['msgpack'] = None; import shmcache"
+    done = subprocess.run([sys.executable, "-P", "-c", program], capture_output=True, text=True)
+    assert "msgpack" in done.stderr.splitlines()[-1]
+
+
 def test_the_wheel_installs_and_runs(source, tmp_path, name):
     check_installs_and_runs(build(source, "wheel"), tmp_path, name)
 
