@@ -140,7 +140,7 @@ class Handle(CacheBase):
         region, created = _names.open_region(name, self._trust(), wanted, exclusive=exclusive)
         self._move_to(region)
         if options.sweep_interval:
-            quiet = dataclasses.replace(options, sweep_interval=None, serializer="msgpack")
+            quiet = options.for_background()
             attach: Callable[[], Any] = partial(type(self)._opened, name, None, quiet)
             self._sweeper = Sweeper(attach, options.sweep_interval)
             weakref.finalize(self, self._sweeper.ask_to_stop)

@@ -6,7 +6,7 @@ import math
 import pwd
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Any, Literal, Protocol, TypeAlias
 
@@ -127,6 +127,10 @@ class HandleOptions:
                 f"sweep_interval must be above zero, not {sweep_interval!r}; use None for no sweeps"
             )
         return cls(default_ttl, serializer, timeout, interval, _user_id(owner))
+
+    def for_background(self) -> "HandleOptions":
+        """For a thread's own handle, which starts no sweeper and keeps no caller's serializer."""
+        return replace(self, sweep_interval=None, serializer="msgpack")
 
 
 def options_of(opener: Callable[..., object]) -> list[str]:

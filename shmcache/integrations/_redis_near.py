@@ -1,7 +1,6 @@
 """The reading half of a TieredCache: local copies, when they may be served, and filling them."""
 
 import contextlib
-import dataclasses
 import math
 import time
 import weakref
@@ -77,8 +76,7 @@ class NearCache:
             raise
         except UNREACHABLE:  # An app may start before its Redis does.
             reachable = False
-        quiet = dataclasses.replace(cache._options, sweep_interval=None, serializer="msgpack")
-        attach = partial(Cache._opened, cache.name, None, quiet)
+        attach = partial(Cache._opened, cache.name, None, cache._options.for_background())
         self._listener = Listener(attach, self._server, self._names, self._heartbeat)
         weakref.finalize(self, self._listener.ask_to_stop)
         until = monotonic() + _FIRST_BEAT_WAIT
