@@ -1,10 +1,11 @@
 """Reading through to a loader: one caller loads, the rest wait, and stale values are refreshed.
 
-asyncio and logging are imported on use, since each takes longer to import than this package.
+asyncio is imported on use, since it takes longer to import than this package.
 """
 
 import contextvars
 import inspect
+import logging
 import math
 import threading
 import time
@@ -209,6 +210,4 @@ def _awaitable(result: Awaitable[T]) -> Awaitable[T]:
 
 
 def _log_failed_refresh(key: Key) -> None:
-    import logging
-
     logging.getLogger("shmcache").exception("could not refresh %r in the background", key)
