@@ -26,7 +26,7 @@ struct region {
     uint8_t *bytes;
 };
 
-static struct os_lock_file *lock_file;
+static struct lock_file *lock_file;
 static sem_t semaphore;
 static struct region regions[2];
 static const uint8_t *input, *input_end;
@@ -308,7 +308,7 @@ static void require_that_clear_mends(struct shm_engine *engine) {
 int LLVMFuzzerInitialize(int *argc, char ***argv) {
     char path[] = "/tmp/shmcache-fuzz-XXXXXX";
     int fd = mkstemp(path);
-    REQUIRE(fd >= 0 && !close(fd) && (lock_file = os_lock_file_open(path, false)));
+    REQUIRE(fd >= 0 && !close(fd) && (lock_file = lock_file_open(path, false)));
     return unlink(path) || sem_init(&semaphore, 0, 0);
 }
 

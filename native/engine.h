@@ -6,6 +6,7 @@
 #ifndef SHM_ENGINE_H
 #define SHM_ENGINE_H
 
+#include "claim.h"
 #include "hash.h"
 #include "os.h"
 
@@ -54,7 +55,8 @@ struct shm_engine {
     uint64_t random;
     struct shm_row *rows;
     _Atomic uint32_t *epochs;
-    struct os_lock_file *lock_file;
+    struct lock_file *lock_file;
+    struct claim row_claim;
     struct shm_engine *successor;
     struct shm_engine *next;
     struct shm_segment *busy;

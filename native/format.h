@@ -16,6 +16,7 @@ typedef _Atomic uint64_t shm_word;
 _Static_assert(sizeof(void *) == 8 && ATOMIC_LLONG_LOCK_FREE == 2, "needs a 64-bit platform");
 _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the format is little-endian");
 
+#define SHM_MAGIC "SHMCACHE"
 #define SHM_MAX_SEGMENTS 64
 #define SHM_MAX_PROCESSES 65536
 #define SHM_MAX_KEY_BYTES 65535

@@ -1,4 +1,4 @@
-/* Every system call the engine makes: clocks, byte locks and semaphores. Linux only. */
+/* The engine's system calls: clocks, byte locks and semaphores. Linux only. */
 #ifndef SHM_OS_H
 #define SHM_OS_H
 
@@ -40,24 +40,10 @@ SHM_INLINE void os_relax(void) {
 #endif
 }
 
-/* Closing any descriptor of a file drops all of a process's byte locks on it, so each lock file
- * is opened once per process and counted. The caller serialises these three. */
-struct os_lock_file {
-    int fd;
-    unsigned users;
-    dev_t device;
-    ino_t inode;
-    struct os_lock_file *next;
-};
-struct os_lock_file *os_lock_file_open(const char *path, bool create); /* NULL sets errno. */
-void os_lock_file_close(struct os_lock_file *file);
-bool os_lock_file_intact(const struct os_lock_file *file); /* Not closed behind our back. */
-
-/* 1 if taken, 0 if another process has it, -1 with errno. */
-int os_byte_lock(const struct os_lock_file *file, uint64_t offset);
-void os_byte_unlock(const struct os_lock_file *file, uint64_t offset);
-/* Whether another process has it. Says yes when it cannot tell. */
-bool os_byte_held(const struct os_lock_file *file, uint64_t offset);
+/* One fcntl on one byte, which never waits. False sets errno. */
+bool os_lock_byte(int fd, int command, short type, uint64_t offset);
+/* Sees every lock but this process's classic ones. Says yes when it cannot tell. */
+bool os_byte_is_locked(int fd, uint64_t offset);
 
 sem_t *os_semaphore_open(const char *name); /* NULL sets errno. */
 void os_semaphore_close(sem_t *semaphore);

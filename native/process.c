@@ -23,17 +23,8 @@ static void forget_all_rows(void) {
         forget_row(engine);
 }
 
-/* To the kernel, our own locks look free. */
-static bool is_ours(const struct shm_engine *engine, uint32_t row) {
-    for (const struct shm_engine *other = engines; other; other = other->next)
-        if (other->lock_file == engine->lock_file && other->region_id == engine->region_id &&
-            other->owner && owner_row(other->owner) == row)
-            return true;
-    return false;
-}
-
 static bool is_held(const struct shm_engine *engine, uint32_t row) {
-    return is_ours(engine, row) || os_byte_held(engine->lock_file, row_byte(engine, row));
+    return byte_is_claimed(engine->lock_file, row_byte(engine, row));
 }
 
 static bool is_current(const struct shm_engine *engine, uint64_t owner) {
@@ -42,13 +33,12 @@ static bool is_current(const struct shm_engine *engine, uint64_t owner) {
            (uint32_t)atomic_load(&engine->rows[row].generation) == owner >> 32;
 }
 
-int process_enrol(struct shm_engine *engine, struct os_lock_file *lock_file) {
+int process_enrol(struct shm_engine *engine, struct lock_file *lock_file) {
     static bool watching_forks;
     if (!watching_forks && (errno = os_on_fork(forget_all_rows)))
         return SHM_SYSTEM;
     watching_forks = true;
-    lock_file->users++;
-    engine->lock_file = lock_file;
+    engine->lock_file = lock_file_share(lock_file);
     engine->next = engines;
     engines = engine;
     return SHM_OK;
@@ -57,35 +47,31 @@ int process_enrol(struct shm_engine *engine, struct os_lock_file *lock_file) {
 void process_withdraw(struct shm_engine *engine) {
     if (!engine->lock_file)
         return;
-    if (engine->owner && os_lock_file_intact(engine->lock_file))
-        os_byte_unlock(engine->lock_file, row_byte(engine, owner_row(engine->owner)));
+    claim_release(engine->lock_file, &engine->row_claim);
     struct shm_engine **link = &engines;
     while (*link != engine)
         link = &(*link)->next;
     *link = engine->next;
-    os_lock_file_close(engine->lock_file);
+    lock_file_close(engine->lock_file);
     engine->lock_file = NULL;
     forget_row(engine);
 }
 
 int process_join(struct shm_engine *engine) {
-    if (engine->owner) {
-        /* Other code in this process may have opened and closed the file, dropping our lock. */
-        uint64_t byte = row_byte(engine, owner_row(engine->owner));
-        if (os_byte_lock(engine->lock_file, byte) == 1 && is_current(engine, engine->owner))
-            return SHM_OK;
-        os_byte_unlock(engine->lock_file, byte);
-        forget_row(engine);
+    if (engine->owner && is_current(engine, engine->owner)) {
+        claim_renew(engine->lock_file, &engine->row_claim);
+        return SHM_OK;
     }
+    claim_release(engine->lock_file, &engine->row_claim);
+    forget_row(engine);
     uint64_t first = atomic_fetch_add(&engine->header->next_row, 1) % engine->row_count;
     for (uint32_t step = 0; step < engine->row_count; step++) {
         uint32_t row = (uint32_t)((first + step) % engine->row_count);
-        if (is_ours(engine, row))
-            continue;
-        int taken = os_byte_lock(engine->lock_file, row_byte(engine, row));
-        if (taken < 0)
+        enum claim_result result =
+            claim_take(engine->lock_file, row_byte(engine, row), false, &engine->row_claim);
+        if (result == CLAIM_FAILED)
             return SHM_SYSTEM;
-        if (!taken)
+        if (result == CLAIM_BUSY)
             continue;
         /* Until this store the row's dead predecessor looks alive, which only delays a takeover. */
         crash_point();

@@ -1,12 +1,12 @@
-/* The process table. A process owns a row for as long as it holds that row's byte of the lock
- * file, which the kernel releases at death, even of a zombie, and never passes to a child. */
+/* The process table. A process owns a row for as long as it claims that row's byte of the
+ * lock file; claim.h says how long that is. */
 #ifndef SHM_PROCESS_H
 #define SHM_PROCESS_H
 
 #include "engine.h"
 
 /* Enrols an engine, so that a forked child forgets its parent's row. */
-int process_enrol(struct shm_engine *engine, struct os_lock_file *lock_file);
+int process_enrol(struct shm_engine *engine, struct lock_file *lock_file);
 /* Gives up the row and the lock file. */
 void process_withdraw(struct shm_engine *engine);
 /* Claims a row, or makes sure of the one we have. */

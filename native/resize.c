@@ -6,6 +6,7 @@
 
 #define MIRROR_WAIT_MS 500
 #define COMMIT_WAIT_MS 50
+#define HAND_OVER_WAIT_MS 1000
 #define COPY_ENTRIES 64
 #define COPY_BYTES (256 * 1024)
 
@@ -172,4 +173,36 @@ int resize_commit(struct shm_engine *engine) {
     while (held)
         lock_release(&engine->segments[--held]);
     return status;
+}
+
+static bool await_unlocked(const struct shm_segment *segment, uint64_t until_ms) {
+    while (atomic_load(&segment->control->lock)) {
+        if (os_monotonic_ms() >= until_ms)
+            return false;
+        os_sleep_us(100);
+    }
+    return true;
+}
+
+bool resize_hand_over(void *region, void *successor, uint64_t size) {
+    struct shm_engine from, to;
+    if (!engine_init(&from, region, size) || !engine_init(&to, successor, size) ||
+        from.segment_mask != to.segment_mask || from.segment_bytes != to.segment_bytes)
+        return false;
+    uint64_t state = atomic_load(&from.header->state);
+    crash_point();
+    /* Whoever takes a lock after this swap finds the region retired, and changes nothing. */
+    if (state & STATE_RETIRED_MASK ||
+        !atomic_compare_exchange_strong(&from.header->state, &state, state_for(&to, PHASE_RESIZED)))
+        return false;
+    uint64_t until_ms = os_monotonic_ms() + HAND_OVER_WAIT_MS;
+    for (unsigned index = 0; index <= from.segment_mask; index++) {
+        if (!await_unlocked(&from.segments[index], until_ms))
+            continue;
+        memcpy(to.segments[index].control, from.segments[index].control, to.segment_bytes);
+        word_set(&to.segments[index].control->lock, 0);
+    }
+    carry_over(&from, &to);
+    word_publish(successor, load64((const uint8_t *)SHM_MAGIC));
+    return true;
 }

@@ -25,4 +25,9 @@ int resize_copy(struct shm_engine *engine, struct shm_segment *segment,
                 struct shm_resize_cursor *cursor);
 int resize_commit(struct shm_engine *engine);
 
+/* Retires a region whose lock file is gone, so that its locks cannot be taken, and copies it into a
+ * successor that has the same geometry and lacks only its magic. A segment that stays locked is
+ * left empty, since its holder may yet change it. False if the region was retired already. */
+bool resize_hand_over(void *region, void *successor, uint64_t size);
+
 #endif

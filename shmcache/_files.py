@@ -1,49 +1,68 @@
 """A cache's files in /dev/shm: their names, who may be trusted with them, and making them.
 
-All the Python side's Linux-only calls are here.
+A file is first judged by its status, and then mapped, changed or removed by one call into C that
+acts only if the path still leads to that file.
 """
 
 import contextlib
 import errno
-import fcntl
-import mmap
 import os
 import pwd
 import stat
 from collections.abc import Iterator
 from dataclasses import dataclass
-from multiprocessing.shared_memory import SharedMemory
+from typing import NamedTuple, Self
 
 import posix_ipc
 
-from shmcache import layout
-from shmcache._native import LIBC
+from shmcache import _native, layout
+from shmcache._native import LIBC, Memory
 from shmcache._options import NAME_PATTERN
 from shmcache.errors import UntrustedCache
 from shmcache.units import format_size
 
 DIRECTORY = "/dev/shm"
 _PREFIX = "shmcache."
-_MADV_POPULATE_WRITE = 23
-_POPULATE_BYTES = 256 * 1024 * 1024
 
 
-@dataclass(frozen=True)
-class Access:
+class Judged(NamedTuple):
+    """The file that a path led to when it was looked at."""
+
+    path: bytes
+    inode: int
+    uid: int = -1  # Any.
+
+    @classmethod
+    def of(cls, path: str, status: os.stat_result) -> Self:
+        return cls(os.fsencode(path), status.st_ino, status.st_uid)
+
+    @classmethod
+    def mapped(cls, path: str, memory: Memory) -> Self:
+        return cls(os.fsencode(path), memory.inode)
+
+
+class Access(NamedTuple):
     """Who owns a cache's files, and who else may use them. A gid of -1 is the creator's."""
 
     uid: int
     gid: int
     mode: int
 
-    def apply(self, fd: int) -> None:
-        status = os.fstat(fd)
+    @classmethod
+    def of(cls, status: os.stat_result) -> Self:
+        return cls(status.st_uid, status.st_gid, stat.S_IMODE(status.st_mode))
+
+    def give(self, file: Judged) -> None:
+        with self.explaining_refusal():
+            _native.give_file(file, self)
+
+    @contextlib.contextmanager
+    def explaining_refusal(self) -> Iterator[None]:
         try:
-            if status.st_uid != self.uid or self.gid not in (-1, status.st_gid):
-                os.fchown(fd, self.uid, self.gid)
-            if stat.S_IMODE(status.st_mode) != self.mode:
-                os.fchmod(fd, self.mode)
-        except PermissionError:
+            yield
+        except PermissionError as error:
+            if error.errno != errno.EPERM:
+                raise
             group = "" if self.gid == -1 else f" and group {self.gid}"
             raise PermissionError(
                 errno.EPERM,
@@ -89,47 +108,6 @@ class Trust:
         return status
 
 
-class Memory(SharedMemory):
-    """A mapping that never unlinks its file.
-
-    The standard constructor registers with the resource tracker, which deletes the region when
-    any attached process exits, and it unlinks the region if mapping fails.
-    """
-
-    def __init__(self, name: str, fd: int) -> None:
-        self.status = os.fstat(fd)
-        self._name = "/" + name
-        self._track = False
-        self._size = self.status.st_size
-        self._mmap = mmap.mmap(fd, self._size) if self._size else None
-        self._buf = self.view = memoryview(self._mmap or bytearray())
-        self._fd = fd
-
-    def mark_in_use(self) -> bool:
-        """Take a shared lock that lasts as long as the mapping, in children too."""
-        return self._flock(fcntl.LOCK_SH)
-
-    def is_unused(self) -> bool:
-        return self._flock(fcntl.LOCK_EX) and self._flock(fcntl.LOCK_UN)
-
-    def close_descriptor(self) -> None:
-        fd, self._fd = self._fd, -1
-        os.close(fd)
-
-    def _flock(self, operation: int) -> bool:
-        try:
-            fcntl.flock(self._fd, operation | fcntl.LOCK_NB)
-        except BlockingIOError:
-            return False
-        return True
-
-    def _populate(self) -> None:
-        # Spares the first lap of writes a page fault each. Older kernels do not know it.
-        if self._mmap and self._size <= _POPULATE_BYTES:
-            with contextlib.suppress(OSError):
-                self._mmap.madvise(_MADV_POPULATE_WRITE)
-
-
 class Files:
     """The files of one cache. A name cannot hold "+", so no two caches share one."""
 
@@ -147,34 +125,13 @@ class Files:
         prefix = "sem." if glibc else ""
         return f"{DIRECTORY}/{prefix}{self.semaphore_name(index)[1:]}"
 
-    def open_memory(self, path: str, trust: Trust) -> Memory | None:
-        if not (status := trust.check_if_present(path, is_region=True)):
-            return None
-        try:
-            fd = posix_ipc.SharedMemory("/" + os.path.basename(path)).fd
-        except posix_ipc.ExistentialError:
-            return None
-        except posix_ipc.PermissionsError:
-            raise no_access(path, status) from None
-        with _closing_on_error(fd):
-            trust.check(path, os.fstat(fd), is_region=True)
-            return Memory(self.shm_name, fd)
-
-    def create_memory(self, path: str, size: int, access: Access) -> Memory:
+    def create_memory(self, path: str, size: int, access: Access, header: bytes) -> Memory:
         """Every page is reserved now, so that a full /dev/shm cannot end in SIGBUS later."""
         Trust(owner=access.uid).check_if_present(path)
-        with self._explaining_no_space(size):
+        with self._explaining_no_space(size), access.explaining_refusal():
             if _free_bytes() < size:
                 raise OSError(errno.ENOSPC, "")
-            with _as_os_errors(path):
-                name = "/" + os.path.basename(path)
-                fd = posix_ipc.SharedMemory(name, posix_ipc.O_CREX, 0o600).fd
-            with _closing_on_error(fd):
-                access.apply(fd)
-                os.posix_fallocate(fd, 0, size)
-                memory = Memory(self.shm_name, fd)
-        memory._populate()
-        return memory
+            return _native.create_file(os.fsencode(path), size, access, header)
 
     def has_semaphores(self, count: int, trust: Trust) -> bool:
         statuses = [trust.check_if_present(self.semaphore_path(index)) for index in range(count)]
@@ -186,32 +143,28 @@ class Files:
             path = self.semaphore_path(index)
             status = trust.check_if_present(path)
             if not status or not status.st_size:
-                remove(path)
+                remove(path, status)
                 with self._explaining_no_space(geometry.size), _as_os_errors(path):
                     name = self.semaphore_name(index)
                     posix_ipc.Semaphore(name, posix_ipc.O_CREAT, 0o600).close()
-            fd = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
-            try:
-                trust.check(path, os.fstat(fd))
-                access.apply(fd)
-            finally:
-                os.close(fd)
+            trust.check(path, status := os.lstat(path))
+            access.give(Judged.of(path, status))
 
-    def remove_semaphores(self, first: int = 0) -> None:
+    def remove_semaphores(self, first: int) -> None:
         for index in range(first, layout.MAX_SEGMENTS):
             path = self.semaphore_path(index)
-            if status_of(path):
-                with _as_os_errors(path), contextlib.suppress(posix_ipc.ExistentialError):
-                    posix_ipc.unlink_semaphore(self.semaphore_name(index))
+            remove(path, status_of(path))
 
-    def remove_all(self) -> None:
-        """Needs the name's lock, which is why its file goes last."""
-        remove(self.successor)
-        remove(self.region)
-        self.remove_semaphores()
-        for index in range(layout.MAX_SEGMENTS):
-            remove(self.semaphore_path(index, glibc=LIBC != "glibc"))
-        remove(self.lock)
+    def remove_leftovers(self, lock_inode: int) -> None:
+        """Unless the name has a region. Needs the name's lock, which is why its file goes last."""
+        if status_of(self.region) or inode_of(self.lock) != lock_inode:
+            return
+        indexes = range(layout.MAX_SEGMENTS)
+        paths = [self.semaphore_path(i, glibc=glibc) for glibc in (True, False) for i in indexes]
+        for path in [self.successor, *paths, self.lock]:
+            if status := status_of(path):
+                with contextlib.suppress(PermissionError):
+                    _native.remove_file(Judged.of(path, status), os.fsencode(self.region))
 
     @contextlib.contextmanager
     def _explaining_no_space(self, size: int) -> Iterator[None]:
@@ -252,12 +205,18 @@ def inode_of(path: str) -> int | None:
     return status.st_ino if status else None
 
 
-def remove(path: str) -> None:
-    with contextlib.suppress(FileNotFoundError):
-        try:
-            os.unlink(path)
-        except IsADirectoryError:
-            os.rmdir(path)
+def remove(path: str, status: os.stat_result | None) -> None:
+    """Remove the file that had this status, if it is still there."""
+    if status:
+        _native.remove_file(Judged.of(path, status))
+
+
+def map_file(path: str, status: os.stat_result) -> Memory:
+    """FileNotFoundError unless the path still leads to the file that had this status."""
+    try:
+        return _native.map_file(Judged.of(path, status))
+    except PermissionError:
+        raise no_access(path, status) from None
 
 
 def user_name(uid: int) -> str:
@@ -291,15 +250,6 @@ def _removed_bytes() -> int:
         statuses = (status_of(f"{directory}/{name}") for name in names)
         used -= sum(status.st_blocks * 512 for status in statuses if status)
     return 0 if unreadable else used
-
-
-@contextlib.contextmanager
-def _closing_on_error(fd: int) -> Iterator[None]:
-    try:
-        yield
-    except BaseException:
-        os.close(fd)
-        raise
 
 
 @contextlib.contextmanager

@@ -34,9 +34,11 @@ class Header:
         policy = options.policy or layout.POLICIES[0]
         return cls(options.plan(), secrets.randbits(56), flags, policy, seed)
 
-    def pack(self) -> bytes:
-        """The part of the header that never changes."""
-        packed = bytearray(layout.FIXED_HEADER_BYTES)
+    def with_new_id(self) -> "Header":
+        return dataclasses.replace(self, region_id=secrets.randbits(56))
+
+    def pack(self, lock_inode: int) -> bytes:
+        packed = bytearray(HEADER.size)
         for name, value in {
             **dataclasses.asdict(self.geometry),
             "magic": layout.MAGIC,
@@ -47,6 +49,7 @@ class Header:
             "flags": self.flags,
             "policy": layout.POLICIES.index(self.policy),
             "hash_seed": self.hash_seed,
+            "lock_inode": lock_inode,
         }.items():
             HEADER.write(packed, name, value)
         HEADER.write(packed, "checksum", layout.header_checksum(packed))

@@ -1,34 +1,35 @@
 """What a name leads to: creating, attaching to and destroying its region.
 
-Attaching to a healthy cache takes no lock. Everything else happens under the name's lock, in an
-order that lets whoever takes that lock next finish or undo the work of a process that died.
+Attaching takes no lock, and follows a resize whose successor has not been renamed yet. Every change
+to the files is made under the name's lock, which shuts out other processes and threads but lets in
+a signal handler or finalizer. So each change is one step that acts only on the very file that was
+judged, and leaves a state from which anyone can go on: after a kill, or between any two lines.
 """
 
 import contextlib
 import errno
-import itertools
 import os
 import stat
 import time
-from collections.abc import Iterator
 
-from shmcache import _forks, layout
-from shmcache._claims import ReentrantClaim, pauses
+from shmcache import _forks, _native, layout
 from shmcache._files import (
     Access,
     Files,
-    Memory,
+    Judged,
     Trust,
     inode_of,
+    map_file,
     no_access,
     remove,
     status_of,
     user_name,
 )
-from shmcache._header import Header, damaged
-from shmcache._native import LockFile
+from shmcache._header import Header
+from shmcache._native import Claim, LockFile, Memory
 from shmcache._options import DEFAULT_MODE, RegionOptions, check_name
-from shmcache._region import Region
+from shmcache._region import Found, Region, find
+from shmcache._waits import pauses, pauses_until
 from shmcache.errors import CacheExists, CacheNotFound
 from shmcache.layout import HEADER, Phase
 
@@ -36,8 +37,9 @@ from shmcache.layout import HEADER, Phase
 _NAME_TIMEOUT = 60.0
 # Root makes a file and then gives it away. Its new owner may look in between.
 _HANDOVER_TIMEOUT = 1.0
-# The name's lock does not keep out `rm`, nor a signal handler that uses the cache.
-_ATTEMPTS = 20
+# What it looks like when `rm`, a signal handler or another process gets between two steps.
+_OVERTAKEN = (FileNotFoundError, FileExistsError, BlockingIOError)
+_MAX_OVERTAKEN = 20
 
 
 def open_region(
@@ -45,65 +47,30 @@ def open_region(
 ) -> tuple[Region, bool]:
     """Attach, or create if there are `options`. Also says whether it created."""
     _forks.notice()
-    files = Files(name)
-    region, created = _attach_healthy(files, trust), False
-    if not region and (options or status_of(files.region)):
-        region, created = _open_persistently(files, trust, options)
-    if not region:
-        raise _not_found(name)
-    if exclusive and not created:
+    files, made, overtaken = Files(name), None, 0
+    region = _attach(files, trust)
+    waits = pauses_until(_NAME_TIMEOUT, f"another process is creating cache {name!r}")
+    while not region:
+        made = None  # Its pages may be needed for the next.
+        try:
+            made = _try_to_mend(files, trust, options)
+        except _OVERTAKEN as error:
+            overtaken += 1
+            if isinstance(error, CacheNotFound) or overtaken == _MAX_OVERTAKEN:
+                raise
+        if not (region := _attach(files, trust)):
+            time.sleep(next(waits))
+    if exclusive and region is not made:
         raise CacheExists(
             f"cache {name!r} already exists; open it with Cache({name!r}), or destroy it first"
         )
-    return region, created
-
-
-def _open_persistently(
-    files: Files, trust: Trust, options: RegionOptions | None
-) -> tuple[Region | None, bool]:
-    for pause in itertools.islice(pauses(), _ATTEMPTS - 1):
-        with contextlib.suppress(FileNotFoundError, FileExistsError):
-            region, created = _open_or_create(files, trust, options)
-            if not region or (region.is_usable() and (not created or region.has_the_name())):
-                return region, created
-            del region  # Its pages may be needed for the next.
-        time.sleep(pause)
-    return _open_or_create(files, trust, options)
-
-
-def _open_or_create(
-    files: Files, trust: Trust, options: RegionOptions | None
-) -> tuple[Region | None, bool]:
-    had_lock = status_of(files.lock) is not None
-    with _name_lock(files, trust) as lock_file:
-        try:
-            region = _settle(files, trust, lock_file, replace=bool(options))
-            if not region and options:
-                return _create(files, trust, lock_file, options), True
-            return region, False
-        finally:
-            _tidy(files, lock_file, made_lock=not had_lock)
-
-
-def _tidy(files: Files, lock_file: LockFile, *, made_lock: bool) -> None:
-    """Leave no files without a region, and no lock file that would shut its owner out."""
-    if inode_of(files.lock) != lock_file.inode():
-        return
-    region = status_of(files.region)
-    if not region:
-        with contextlib.suppress(PermissionError):
-            remove(files.successor)
-        with contextlib.suppress(PermissionError):
-            files.remove_semaphores()
-    if not region or (made_lock and os.fstat(lock_file.fileno()).st_uid != region.st_uid):
-        with contextlib.suppress(PermissionError):
-            remove(files.lock)
+    return region, region is made
 
 
 def destroy(name: str) -> bool:
     """Remove a cache and its locks, even a damaged one. Return whether there was one."""
     _forks.notice()
-    files, anyone = Files(check_name(name)), Trust(anyone=True)
+    files = Files(check_name(name))
     status = status_of(files.region) or status_of(files.lock)
     if status and os.geteuid() not in (0, status.st_uid):
         raise PermissionError(
@@ -112,13 +79,189 @@ def destroy(name: str) -> bool:
             "destroy it as that user or as root",
         )
     if (lock := status_of(files.lock)) and not stat.S_ISREG(lock.st_mode):
-        remove(files.lock)
-    with _name_lock(files, anyone):
-        existed = status_of(files.region) is not None
-        _retire(files.region)
-        _retire(files.successor)
-        files.remove_all()
-    return existed
+        remove(files.lock, lock)
+    existed, waits = False, pauses_until(_NAME_TIMEOUT, f"another process is creating {name!r}")
+    while True:
+        with contextlib.suppress(*_OVERTAKEN):
+            lock_file = _await_lock_file(files, Trust(anyone=True))
+            with Claim(lock_file, layout.NAME_BYTE, reentrant=True) as claim:
+                if claim.take() and inode_of(files.lock) == lock_file.inode():
+                    existed |= status_of(files.region) is not None
+                    region, successor = _retire(files.region), _retire(files.successor)
+                    remove(files.successor, successor)
+                    remove(files.region, region)
+                    # Otherwise a signal handler has renamed a successor or made the cache again.
+                    if not status_of(files.region):
+                        files.remove_leftovers(lock_file.inode())
+                        return existed
+        time.sleep(next(waits))
+
+
+def _attach(files: Files, trust: Trust) -> Region | None:
+    """Waits for no one. None if the files are not a cache in service, or changed just now."""
+    if not (status := trust.check_if_present(files.region, is_region=True)):
+        return None
+    if region := Region.mapped(files, status.st_ino):
+        return region
+    try:
+        lock_file = _open_lock_file(files, trust, create=False)
+        named = find(files, files.region, trust)
+        current = named and _follow(files, trust, named)
+        if not named or not current:
+            return None
+        region = Region.attach(files, current, trust, lock_file)
+        if region and current is not named:
+            with Claim(lock_file, layout.NAME_BYTE, reentrant=True) as claim:
+                if claim.take():
+                    _rename(files, current, named)
+    except (*_OVERTAKEN, PermissionError):
+        # It may be passing. If not, it comes again under the name's lock.
+        return None
+    return region
+
+
+def _follow(files: Files, trust: Trust, named: Found) -> Found | None:
+    """The region in service: the one that has the name, or else the successor that it names."""
+    current: Found | None = named
+    if named.phase == Phase.RESIZED:
+        current = find(files, files.successor, trust)
+        if not current or not current.header or current.header.region_id != named.successor_id:
+            return None
+    return current if current and current.header and current.phase <= Phase.MIRRORING else None
+
+
+def _rename(files: Files, successor: Found, retired: Found) -> None:
+    """Only the owner may. Until it does, others use the successor where it is."""
+    assert successor.header
+    with contextlib.suppress(PermissionError):
+        if inode_of(files.region) == retired.memory.inode:
+            files.remove_semaphores(successor.header.geometry.segments)
+        _native.rename_file(
+            Judged.mapped(files.successor, successor.memory),
+            Judged.mapped(files.region, retired.memory),
+        )
+
+
+def _try_to_mend(files: Files, trust: Trust, options: RegionOptions | None) -> Region | None:
+    """If the name's lock is free, finish what others left, or create. Returns what it created."""
+    if status := trust.check_if_present(files.region, is_region=True):
+        # Root may be about to hand an empty file over. A refusal of any other is final.
+        if status.st_size:
+            find(files, files.region, trust)
+    elif not options:
+        raise _not_found(files.name)
+    had_lock = status_of(files.lock) is not None
+    lock_file = _await_lock_file(files, trust)
+    with Claim(lock_file, layout.NAME_BYTE, reentrant=True) as claim:
+        if not claim.take() or inode_of(files.lock) != lock_file.inode():
+            return None
+        try:
+            if _mend(files, trust, lock_file, replace=bool(options)):
+                return None
+            if not options:
+                raise _not_found(files.name)
+            return _create(files, trust, lock_file, options)
+        finally:
+            _tidy(files, lock_file, made_lock=not had_lock)
+
+
+def _mend(files: Files, trust: Trust, lock_file: LockFile, *, replace: bool) -> bool:
+    """Take a step towards a cache that can be attached. False if there is none to be had."""
+    if not (named := find(files, files.region, trust)):
+        return False
+    if not (current := _follow(files, trust, named)):
+        # This very file has no magic though no creator holds the lock, or says that it is retired.
+        if replace:
+            _native.remove_file(Judged.mapped(files.region, named.memory))
+        return inode_of(files.region) not in (None, named.memory.inode)
+    header, access = current.header, Access.of(current.status)
+    assert header
+    if current is not named:
+        _rename(files, current, named)
+    orphaned = HEADER.read(current.memory.view, "lock_inode") != lock_file.inode()
+    if orphaned:
+        access = _give_lock_file(files, lock_file, access)
+    if not files.has_semaphores(header.geometry.segments, trust):
+        files.make_semaphores(header.geometry, access, trust)
+    if orphaned:
+        status = current.status
+        del named, current  # Our own mappings would count as use.
+        _adopt(files, status, header, access, lock_file)
+    return True
+
+
+def _give_lock_file(files: Files, lock_file: LockFile, access: Access) -> Access:
+    """An owner who is not in the cache's group can keep the cache only for itself."""
+    if os.geteuid() == access.uid != 0 and access.gid not in (os.getegid(), *os.getgroups()):
+        access = Access(access.uid, -1, access.mode & 0o700)
+    access.give(Judged(os.fsencode(files.lock), lock_file.inode()))
+    return access
+
+
+def _adopt(
+    files: Files, status: os.stat_result, header: Header, access: Access, lock_file: LockFile
+) -> None:
+    """Give a region a new lock file. Its users would look dead in that, so they get a copy."""
+    unused = lock_file.pins() and _native.is_unused(Judged.of(files.region, status))
+    stale = Trust(owner=status.st_uid).check_if_present(files.successor)
+    memory = map_file(files.region, status)
+    state = HEADER.read(memory.view, "state") & layout.STATE_PHASE_MASK
+    if state > Phase.MIRRORING or HEADER.read(memory.view, "lock_inode") == lock_file.inode():
+        return
+    if unused:
+        HEADER.write(memory.view, "lock_inode", lock_file.inode())
+        return
+    remove(files.successor, stale)
+    _hand_over(files, memory, header, access, lock_file)
+
+
+def _hand_over(
+    files: Files, memory: Memory, header: Header, access: Access, lock_file: LockFile
+) -> None:
+    mark = len(layout.MAGIC)
+    unfinished = bytes(mark) + header.with_new_id().pack(lock_file.inode())[mark:]
+    try:
+        copy = files.create_memory(files.successor, header.geometry.size, access, unfinished)
+    except OSError as error:
+        if error.errno != errno.ENOSPC:
+            raise
+        _retire(files.region)  # No room for a copy: an empty cache is better than a corrupt one.
+        return
+    if not _native.hand_over(memory, copy):
+        _native.remove_file(Judged.mapped(files.successor, copy))
+
+
+def _create(files: Files, trust: Trust, lock_file: LockFile, options: RegionOptions) -> Region:
+    header = Header.new(options)
+    access = Access(
+        uid=os.geteuid() if trust.owner is None else trust.owner,
+        gid=-1 if options.group is None else options.group,
+        mode=options.mode or DEFAULT_MODE,
+    )
+    if orphan := trust.check_if_present(files.successor):
+        _native.remove_file(Judged.of(files.successor, orphan), os.fsencode(files.region))
+    access.give(Judged(os.fsencode(files.lock), lock_file.inode()))
+    files.make_semaphores(header.geometry, access, trust)
+    return Region.create(files, files.region, header, access, lock_file)
+
+
+def _tidy(files: Files, lock_file: LockFile, *, made_lock: bool) -> None:
+    """Leave no files without a region, and no lock file that would shut its owner out."""
+    files.remove_leftovers(lock_file.inode())
+    region, lock = status_of(files.region), status_of(files.lock)
+    ours = made_lock and lock and lock.st_ino == lock_file.inode()
+    if ours and region and lock and lock.st_uid != region.st_uid:
+        with contextlib.suppress(PermissionError):
+            remove(files.lock, lock)
+
+
+def _retire(path: str) -> os.stat_result | None:
+    """Tell every attached process at once, with a one-byte store, that the region is gone."""
+    status = status_of(path)
+    if status and stat.S_ISREG(status.st_mode) and status.st_size >= HEADER.size:
+        with contextlib.suppress(OSError):
+            map_file(path, status).view[HEADER.offsets["state"]] = Phase.DESTROYED
+    return status
 
 
 def _not_found(name: str) -> CacheNotFound:
@@ -136,7 +279,9 @@ def _open_lock_file(files: Files, trust: Trust, *, create: bool) -> LockFile:
         if status:
             raise no_access(files.lock, status) from None
         raise
-    trust.check(files.lock, os.fstat(lock_file.fileno()))
+    status = trust.check_if_present(files.lock)
+    if not status or status.st_ino != lock_file.inode():
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), files.lock)
     return lock_file
 
 
@@ -151,125 +296,3 @@ def _await_lock_file(files: Files, trust: Trust) -> LockFile:
                 break
         time.sleep(pause)
     return _open_lock_file(files, trust, create=True)
-
-
-@contextlib.contextmanager
-def _name_lock(files: Files, trust: Trust) -> Iterator[LockFile]:
-    while True:
-        lock_file = _await_lock_file(files, trust)
-        with ReentrantClaim(lock_file, layout.NAME_BYTE) as claim:
-            claim.wait(_NAME_TIMEOUT, f"another process is creating cache {files.name!r}")
-            # Otherwise it was destroyed while we waited.
-            if inode_of(files.lock) == lock_file.inode():
-                yield lock_file
-                return
-
-
-def _phase(files: Files, memory: Memory) -> tuple[Phase, int]:
-    state = HEADER.read(memory.view, "state")
-    if state & layout.STATE_PHASE_MASK > max(Phase):
-        raise damaged(files.name, "its header has an impossible state")
-    return Phase(state & layout.STATE_PHASE_MASK), state >> layout.STATE_DETAIL_SHIFT
-
-
-def _attach_healthy(files: Files, trust: Trust) -> Region | None:
-    if not (status := trust.check_if_present(files.region, is_region=True)):
-        return None
-    if region := Region.mapped(files, status.st_ino):
-        return region
-    try:
-        memory = files.open_memory(files.region, trust)
-        header = Header.read(files.name, memory.view) if memory else None
-    except PermissionError:
-        # Root may be about to hand a new file over.
-        if status.st_size:
-            raise
-        return None
-    if not memory or not header or _phase(files, memory)[0] > Phase.MIRRORING:
-        return None
-    try:
-        lock_file = _open_lock_file(files, trust, create=False)
-        if (
-            HEADER.read(memory.view, "lock_inode") == lock_file.inode()
-            and memory.mark_in_use()
-            and files.has_semaphores(header.geometry.segments, trust)
-        ):
-            region = Region(files, memory, header, lock_file)
-    except (FileNotFoundError, PermissionError):
-        # It may be passing. If not, it comes again under the name's lock.
-        return None
-    return region if region and region.is_usable() else None
-
-
-def _settle(files: Files, trust: Trust, lock_file: LockFile, *, replace: bool) -> Region | None:
-    """Attach after finishing what others left. None if the name has no usable region."""
-    path, expected_id, found = files.region, None, False
-    while memory := files.open_memory(path, trust):
-        header, found = Header.read(files.name, memory.view), True
-        if not header or expected_id not in (None, header.region_id):
-            break
-        if expected_id is not None:
-            # Only the owner may rename. Until it does, others use the successor where it is.
-            with contextlib.suppress(PermissionError):
-                files.remove_semaphores(header.geometry.segments)
-                os.rename(files.successor, files.region)
-                path = files.region
-        phase, detail = _phase(files, memory)
-        if phase == Phase.RESIZED and path == files.region:
-            path, expected_id = files.successor, detail
-            continue
-        if phase > Phase.MIRRORING:
-            break
-        status = memory.status
-        access = Access(status.st_uid, status.st_gid, stat.S_IMODE(status.st_mode))
-        if HEADER.read(memory.view, "lock_inode") != lock_file.inode():
-            # Its users hold their rows in a lock file that is gone, so they would look dead.
-            if not memory.is_unused():
-                break
-            access.apply(lock_file.fileno())
-            HEADER.write(memory.view, "lock_inode", lock_file.inode())
-        if region := Region.mapped(files, status.st_ino):
-            return region
-        if not files.has_semaphores(header.geometry.segments, trust):
-            files.make_semaphores(header.geometry, access, trust)
-        memory.mark_in_use()
-        return Region(files, memory, header, lock_file)
-    if replace:
-        trust.check_if_present(files.successor)
-        remove(files.successor)
-        if found:
-            _retire(files.region)
-            remove(files.region)
-    return None
-
-
-def _create(files: Files, trust: Trust, lock_file: LockFile, options: RegionOptions) -> Region:
-    header = Header.new(options)
-    access = Access(
-        uid=os.geteuid() if trust.owner is None else trust.owner,
-        gid=-1 if options.group is None else options.group,
-        mode=options.mode or DEFAULT_MODE,
-    )
-    try:
-        access.apply(lock_file.fileno())
-        files.make_semaphores(header.geometry, access, trust)
-        return Region.create(files, files.region, header, access, lock_file)
-    except FileExistsError:
-        raise  # Not ours to remove.
-    except BaseException:
-        if inode_of(files.lock) == lock_file.inode():
-            with contextlib.suppress(PermissionError):
-                remove(files.region)
-        raise
-
-
-def _retire(path: str) -> None:
-    """Tell every attached process at once, with a one-byte write, that the region is gone."""
-    status = status_of(path)
-    if status and stat.S_ISREG(status.st_mode) and status.st_size >= HEADER.size:
-        with contextlib.suppress(OSError):
-            fd = os.open(path, os.O_WRONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
-            try:
-                os.pwrite(fd, bytes([Phase.DESTROYED]), HEADER.offsets["state"])
-            finally:
-                os.close(fd)

@@ -5,79 +5,108 @@ It is unmapped when the last reference goes, so a call in progress outlives `clo
 
 import contextlib
 import os
-import stat
 import time
 import weakref
 from collections.abc import Callable
+from typing import NamedTuple
 
 from shmcache import layout
-from shmcache._claims import Claim
 from shmcache._failures import Status, failure
-from shmcache._files import Access, Files, Memory, Trust, inode_of, remove, status_of
+from shmcache._files import Access, Files, Trust, inode_of, map_file, remove, status_of
 from shmcache._header import Header, damaged
-from shmcache._native import Engine, LockFile
+from shmcache._native import Claim, Engine, LockFile, Memory
 from shmcache._options import RegionOptions
 from shmcache.errors import CacheError
 from shmcache.layout import HEADER, Abort, Flag, Phase
 
-_mapped: "weakref.WeakValueDictionary[int, Region]" = weakref.WeakValueDictionary()
+_mapped: "weakref.WeakValueDictionary[tuple[str, int], Region]" = weakref.WeakValueDictionary()
+
+
+class Found(NamedTuple):
+    """A region's file, as it was when it was looked at."""
+
+    path: str
+    status: os.stat_result
+    memory: Memory
+    header: Header | None  # None if its creator has not finished.
+    phase: Phase
+    successor_id: int
+
+
+def find(files: Files, path: str, trust: Trust) -> Found | None:
+    """FileNotFoundError if the file is replaced just now."""
+    if not (status := trust.check_if_present(path, is_region=True)):
+        return None
+    known = _mapped.get((files.region, status.st_ino))
+    memory = known.memory if known else map_file(path, status)
+    header = Header.read(files.name, memory.view)
+    state = HEADER.read(memory.view, "state") if header else Phase.ACTIVE
+    if (phase := state & layout.STATE_PHASE_MASK) > max(Phase):
+        raise damaged(files.name, "its header has an impossible state")
+    return Found(path, status, memory, header, Phase(phase), state >> layout.STATE_DETAIL_SHIFT)
 
 
 class Region:
-    def __init__(self, files: Files, memory: Memory, header: Header, lock_file: LockFile) -> None:
+    def __init__(
+        self, files: Files, memory: Memory, header: Header, access: Access, lock_file: LockFile
+    ) -> None:
         semaphores = [files.semaphore_name(index) for index in range(header.geometry.segments)]
         try:
-            self.engine = Engine(memory, memory.view, lock_file, semaphores)
+            self.engine = Engine(memory, lock_file, semaphores)
         except ValueError as error:
             raise damaged(files.name, str(error)) from None
-        memory.close_descriptor()
         self.files = files
         self.memory = memory
         self.header = header
         self.geometry = header.geometry
         self.lock_file = lock_file
-        self.inode = memory.status.st_ino
+        self.inode = memory.inode
+        self._first_access = access
         self._fixed_header = bytes(memory.view[: layout.FIXED_HEADER_BYTES])
-        _mapped[self.inode] = self
+        _mapped[files.region, self.inode] = self
 
     @staticmethod
     def mapped(files: Files, inode: int) -> "Region | None":
-        region = _mapped.get(inode)
-        return region if region and region.files.name == files.name and region.is_usable() else None
+        region = _mapped.get((files.region, inode))
+        return region if region and region.is_usable() else None
+
+    @classmethod
+    def attach(
+        cls, files: Files, found: Found, trust: Trust, lock_file: LockFile
+    ) -> "Region | None":
+        """None unless the region is whole, in service, and has its other files."""
+        if region := cls.mapped(files, found.memory.inode):
+            return region
+        if (
+            found.header
+            and HEADER.read(found.memory.view, "lock_inode") == lock_file.inode()
+            and files.has_semaphores(found.header.geometry.segments, trust)
+        ):
+            region = cls(files, found.memory, found.header, Access.of(found.status), lock_file)
+        return region if region and region.is_usable() else None
 
     @classmethod
     def create(
         cls, files: Files, path: str, header: Header, access: Access, lock_file: LockFile
     ) -> "Region":
-        """The semaphores must exist. On failure the caller removes the file."""
-        memory = files.create_memory(path, header.geometry.size, access)
-        memory.mark_in_use()
-        packed, mark = header.pack(), len(layout.MAGIC)
-        memory.view[mark : len(packed)] = packed[mark:]
-        HEADER.write(memory.view, "lock_inode", lock_file.inode())
-        # A kill before this store leaves a file that the next creator replaces.
-        memory.view[:mark] = packed[:mark]
-        return cls(files, memory, header, lock_file)
+        """The semaphores must exist. The file appears whole, to this thread."""
+        packed = header.pack(lock_file.inode())
+        memory = files.create_memory(path, header.geometry.size, access, packed)
+        return cls(files, memory, header, access, lock_file)
 
     @property
     def phase(self) -> int:
         return self.engine.state() & layout.STATE_PHASE_MASK
 
     def is_usable(self) -> bool:
-        return (
-            self.phase <= Phase.MIRRORING
-            and inode_of(self.files.lock) == self.lock_file.inode()
-            and self.lock_file.intact()
-        )
+        return self.phase <= Phase.MIRRORING and inode_of(self.files.lock) == self.lock_file.inode()
 
     def has_the_name(self) -> bool:
         return inode_of(self.files.region) == self.inode
 
     def access(self) -> Access:
         status = status_of(self.files.region)
-        if not status or status.st_ino != self.inode:
-            status = self.memory.status
-        return Access(status.st_uid, status.st_gid, stat.S_IMODE(status.st_mode))
+        return Access.of(status) if status and status.st_ino == self.inode else self._first_access
 
     def options(self, *, chosen_only: bool) -> RegionOptions:
         """With `chosen_only`, leaves out what follows from the size."""
@@ -140,11 +169,13 @@ class Region:
         state = self.engine.state()
         if state & layout.STATE_PHASE_MASK == Phase.MIRRORING:
             self.engine.swap_state(state, Phase.ACTIVE)
+        # In this order: a region that is active and has the name proves that file to be unfinished.
+        successor = status_of(self.files.successor)
         if self.phase == Phase.ACTIVE and self.has_the_name():
             # Only the owner may remove files from /dev/shm.
             with contextlib.suppress(PermissionError):
                 self.files.remove_semaphores(self.geometry.segments)
-                remove(self.files.successor)
+                remove(self.files.successor, successor)
 
     def header_is_intact(self) -> bool:
         fixed = self.memory.view[: layout.FIXED_HEADER_BYTES] == self._fixed_header
@@ -160,17 +191,11 @@ class Region:
                 self.engine.swap_state(self.engine.state(), Phase.ACTIVE)
 
     def _map_successor(self, region_id: int) -> "Region | None":
-        successor = Region.mapped(self.files, inode_of(self.files.successor) or 0)
-        if not successor:
-            trust = Trust(owner=self.access().uid)
-            memory = self.files.open_memory(self.files.successor, trust)
-            header = Header.read(self.files.name, memory.view) if memory else None
-            if not memory or not header or not memory.mark_in_use():
-                return None
-            if not self.files.has_semaphores(header.geometry.segments, trust):
-                return None
-            successor = Region(self.files, memory, header, self.lock_file)
-        return successor if successor.header.region_id == region_id else None
+        trust = Trust(owner=self.access().uid)
+        found = find(self.files, self.files.successor, trust)
+        if not found or not found.header or found.header.region_id != region_id:
+            return None
+        return Region.attach(self.files, found, trust, self.lock_file)
 
 
 def may_replace(access: Access) -> bool:

@@ -3,17 +3,19 @@
 import array
 import dataclasses
 import errno
+import time
 from collections.abc import Callable
 from functools import partial
 
 from shmcache import layout
-from shmcache._claims import Claim
 from shmcache._failures import Status, failure
-from shmcache._files import Trust, inode_of, remove, user_name
+from shmcache._files import Judged, Trust, user_name
 from shmcache._header import Header
+from shmcache._native import Claim, remove_file
 from shmcache._options import RegionOptions
 from shmcache._region import Region, may_replace
 from shmcache._types import Progress
+from shmcache._waits import pauses_until
 from shmcache.errors import CacheFull, LockTimeout
 from shmcache.layout import Abort, Book, Flag, Phase
 from shmcache.units import format_size
@@ -28,11 +30,16 @@ def resize(
     """`follow` checks the name and returns its region, which also completes a committed resize."""
     for _ in range(_ATTEMPTS):
         region = follow()
-        name = region.files.name
-        with Claim(region.lock_file, layout.RESIZE_BYTE) as claim:
-            claim.wait(timeout, f"another process is resizing cache {name!r}")
-            region = follow()
-            if region.lock_file.inode() != claim.lock_file.inode():
+        name, lock_file = region.files.name, region.lock_file
+        with Claim(lock_file, layout.RESIZE_BYTE) as claim:
+            for pause in pauses_until(timeout, f"another process is resizing cache {name!r}"):
+                if claim.take():
+                    region = follow()
+                    # The last successor must have left its place, which its owner sees to.
+                    if region.has_the_name() or not may_replace(region.access()):
+                        break
+                time.sleep(pause)
+            if region.lock_file.inode() != lock_file.inode():
                 continue
             if _attempt(region, _successor_header(region, wanted), timeout, progress):
                 follow()
@@ -101,13 +108,14 @@ def _attempt(region: Region, header: Header, timeout: float, progress: Progress 
         if copied and region.step(engine.resize_commit, timeout) == Status.OK:
             return True
         cause = engine.state() >> layout.STATE_DETAIL_SHIFT if region.phase == Phase.ACTIVE else 0
+    except FileNotFoundError:
+        return False  # The cache was destroyed, or its semaphores removed, just now.
     finally:
         region.abandon_resize()
         region.tend_resize()
         # The cache was destroyed or removed meanwhile, so no one else will clear this up.
-        orphaned = region.phase != Phase.RESIZED
-        if successor and orphaned and inode_of(files.successor) == successor.inode:
-            remove(files.successor)
+        if successor and region.phase != Phase.RESIZED:
+            remove_file(Judged.mapped(files.successor, successor.memory))
     if cause == Abort.NO_ROOM:
         raise CacheFull(
             f"cache {files.name!r} keeps its size: {format_size(header.geometry.size)} with "

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import mmh3
 
-from shmcache._claims import Claim
+from shmcache._native import Claim
 from shmcache._types import TTL, Key
 from shmcache.errors import CacheFull, EntryTooLarge, LockTimeout
 from shmcache.layout import LEASE_BYTES
@@ -104,7 +104,7 @@ class LocalStore:
         else:
             typed = b"b" + key if isinstance(key, bytes) else b"i%d" % key
         digest = mmh3.hash128(b"%d%b" % (rank, typed)) % (1 << 61)
-        return Claim(self._cache._current().lock_file, LEASE_BYTES + digest)
+        return Claim(self._cache._current().lock_file, LEASE_BYTES + digest, brief=True)
 
     def delete(self, key: Key) -> bool:
         return self._cache.delete(key)

@@ -8,9 +8,9 @@ from contextvars import ContextVar, Token
 from typing import Any, Self
 
 from shmcache import _forks
-from shmcache._claims import pauses
 from shmcache._store import Store
 from shmcache._types import Key
+from shmcache._waits import pauses
 
 _MAX_UNSTORABLE = 1024
 

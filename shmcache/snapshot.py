@@ -4,6 +4,7 @@ Values are copied as they are stored and never decoded, so nothing here unpickle
 """
 
 import errno
+import fcntl
 import os
 import stat
 import tempfile
@@ -44,6 +45,16 @@ def _resolve_target(path: str) -> str:
     return os.path.realpath(path)
 
 
+def _above_stdio(descriptor: int) -> int:
+    """With stdio closed, what is meant for stderr would otherwise land in the snapshot."""
+    if descriptor >= 3:
+        return descriptor
+    try:
+        return fcntl.fcntl(descriptor, fcntl.F_DUPFD_CLOEXEC, 3)
+    finally:
+        os.close(descriptor)
+
+
 @contextmanager
 def _replacing(path: str) -> Iterator[BinaryIO]:
     """Yields a new file, which takes the place of `path` only once it is whole and on disk."""
@@ -54,6 +65,9 @@ def _replacing(path: str) -> Iterator[BinaryIO]:
     except OSError as error:
         raise OSError(error.errno, error.strerror, path) from None
     try:
+        descriptor = _above_stdio(descriptor)
+        os.ftruncate(descriptor, 0)
+        os.lseek(descriptor, 0, os.SEEK_SET)
         with open(descriptor, "wb", _BUFFER_BYTES) as file:
             if stat.S_IMODE(os.fstat(descriptor).st_mode) & 0o600 != 0o600:
                 os.fchmod(descriptor, 0o600)  # The umask took the owner's own rights.
@@ -100,7 +114,7 @@ def save(cache: "Cache", path: str | os.PathLike[str], progress: Progress | None
 
 def _open_without_waiting(path: str, flags: int) -> int:
     """Opening a named pipe would otherwise wait for a writer."""
-    return os.open(path, flags | os.O_NONBLOCK)
+    return _above_stdio(os.open(path, flags | os.O_NONBLOCK))
 
 
 def load(cache: "Cache", path: str | os.PathLike[str], progress: Progress | None = None) -> int:

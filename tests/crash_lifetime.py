@@ -31,12 +31,11 @@ def files_of(name):
 
 
 def state_of(name):
-    """Never opens the lock file: closing it again would drop this process's claims."""
     state = []
     for file in files_of(name):
         path = Path("/dev/shm", file)
         status = path.stat()
-        checksum = 0 if file.endswith("+lock") else zlib.crc32(path.read_bytes())
+        checksum = zlib.crc32(path.read_bytes())
         state.append((file, status.st_ino, status.st_size, status.st_mode, checksum))
     return state
 

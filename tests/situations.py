@@ -5,12 +5,13 @@ import functools
 import itertools
 import os
 import signal
+import sys
 from pathlib import Path
 
 import pytest
 from processes import Children, in_child, sealed, wait_until
 
-from shmcache import layout
+from shmcache import _native, layout
 
 # Numbers that need no account.
 ALICE, BOB, TEAM = 61001, 61002, 61003
@@ -133,3 +134,14 @@ def as_pid_one(function):
     _check(_libc.unshare(_CLONE_NEWPID))
     with Children() as children:
         return children.start(init).result()
+
+
+def on_creating(action, *, after=False):
+    """Runs `action` once, just before or after this thread next makes a region's file."""
+
+    def watch(frame, event, function):
+        if function is _native.create_file and event == ("c_return" if after else "c_call"):
+            sys.setprofile(None)
+            action()
+
+    sys.setprofile(watch)

@@ -9,7 +9,14 @@ from pathlib import Path
 
 import pytest
 from processes import Children, Flag, in_child, race, shared_numbers, unseal, wait_until
-from situations import as_pid_one, keep_writing, region_path, stop_in_lock, with_private_shm
+from situations import (
+    as_pid_one,
+    keep_writing,
+    on_creating,
+    region_path,
+    stop_in_lock,
+    with_private_shm,
+)
 
 import shmcache
 from shmcache import Cache, IncompatibleCache, LockTimeout, layout
@@ -57,8 +64,7 @@ def test_a_full_shm_is_refused_the_same_way():
 
 def test_space_that_goes_during_creation_is_refused_the_same_way():
     def create():
-        reserve = os.posix_fallocate
-        os.posix_fallocate = lambda *args: (fill_shm(), reserve(*args))
+        on_creating(fill_shm)
         no_space(lambda: Cache("app", "1MB"))
         return os.listdir("/dev/shm")
 

@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 from cli_support import COMMAND, child_environment, files_of
 from processes import Children, Flag, in_child, race, shared_numbers, wait_until
-from situations import region_path
+from situations import on_creating, region_path
 
 from shmcache import Cache, CacheExists, CacheNotFound, OptionsWarning, layout
 
@@ -168,7 +168,7 @@ def test_a_worker_takes_over_from_a_creator_that_is_killed_while_it_waits(name):
     reserving, waiting = Flag(), Flag()
 
     def stall():
-        os.posix_fallocate = lambda *_: (reserving.set(), signal.pause())
+        on_creating(lambda: (reserving.set(), signal.pause()))
         Cache(name, "2MB")
 
     def wait():
@@ -236,20 +236,35 @@ def test_an_unused_cache_keeps_its_data_when_its_other_files_are_removed(name):
     assert race(8, lambda _: Cache.attach(name)["key"]) == ["value"] * 8
 
 
-@pytest.mark.parametrize("pattern", ["*{}*", "*{}", "*{}+lock", "*{}+sem*"])
-def test_a_removal_in_the_middle_of_creation_is_survived(name, pattern):
-    def create():
-        reserve = os.posix_fallocate
+@pytest.mark.parametrize("room", ["idle", "locked"])
+def test_a_cache_in_use_keeps_its_data_when_its_lock_file_is_removed(new_cache, room):
+    cache = new_cache("1MB", segments=2, policy="noeviction")
+    cache.set_many({key: key for key in range(100)})
+    kept = [part.entries for part in cache.segment_stats()]
+    if room == "locked":  # By a process that may be stopped in the middle of a write.
+        region = cache._current()
+        layout.CONTROL.write(region.memory.view, "lock", 1, region.geometry.segment_offset(0))
+        kept[0] = 0
+    os.unlink(f"{region_path(cache.name)}+lock")
+    assert race(4, lambda _: len(Cache.attach(cache.name))) == [sum(kept)] * 4
+    assert [part.entries for part in cache.segment_stats()] == kept
+    assert all(key == value for key, value in cache.items())
+    assert (cache.check(), cache.stats().recoveries) == ([], 0)
 
-        def remove_once(*args):
-            os.posix_fallocate = reserve
+
+@pytest.mark.parametrize("after", [False, True], ids=["before", "after"])
+@pytest.mark.parametrize("pattern", ["*{}*", "*{}", "*{}+lock", "*{}+sem*"])
+def test_a_removal_in_the_middle_of_creation_is_survived(name, pattern, after):
+    def create():
+        def remove():
+            removed.append(True)
             for path in Path("/dev/shm").glob(pattern.format(name)):
                 path.unlink()
-            reserve(*args)
 
-        os.posix_fallocate = remove_once
+        removed = []
+        on_creating(remove, after=after)
         Cache(name, "1MB").set("key", "value")
-        return os.posix_fallocate is reserve
+        return removed
 
     assert in_child(create)
     assert Cache.attach(name)["key"] == "value"

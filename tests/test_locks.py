@@ -14,7 +14,7 @@ from processes import Children, Flag, in_child, unseal, wait_until
 from situations import keep_writing, locked_segments, state_of, stop_in_lock, waiters
 
 import shmcache
-from shmcache import Cache, LockTimeout, _claims, _names
+from shmcache import Cache, LockTimeout, _names
 
 # One call that waits in C, and those that wait in Python.
 WAITS = {
@@ -265,7 +265,6 @@ def test_a_handler_may_open_the_cache_at_any_line_of_its_creation(name):
         sys.settrace(None)
         if inner:
             assert (outer.incr("count"), inner[0].incr("count")) == (2, 3), f"at line {line}"
-            assert not _claims._held
         outer.destroy()
         return inner
 
@@ -273,5 +272,5 @@ def test_a_handler_may_open_the_cache_at_any_line_of_its_creation(name):
         _names._NAME_TIMEOUT = 0
         return next(line for line in itertools.count() if not create_interrupted(line))
 
-    traced = {f"shmcache.{module}" for module in ("_names", "_claims", "_files", "_region")}
+    traced = {f"shmcache.{module}" for module in ("_names", "_waits", "_files", "_region")}
     assert in_child(at_every_line) > 100

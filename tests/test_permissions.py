@@ -1,16 +1,17 @@
 """Who may open a cache, and what happens when another user has its name."""
 
 import os
+import sys
 import time
 from pathlib import Path
 
 import pytest
 from cli_support import files_of, run
 from processes import Children, Flag, in_child
-from situations import ALICE, BOB, TEAM, as_user, become, needs_root, region_path
+from situations import ALICE, BOB, TEAM, as_user, become, needs_root, on_creating, region_path
 
 import shmcache
-from shmcache import Cache, UntrustedCache
+from shmcache import Cache, UntrustedCache, _native
 from shmcache._files import Files
 
 
@@ -93,15 +94,21 @@ def test_the_owner_waits_while_root_is_handing_a_file_over(name, step):
     handing_over, waiting = Flag(), Flag()
 
     def create():
-        chown, calls = os.fchown, iter(range(100))
+        def pause():
+            handing_over.set()
+            waiting.wait()
 
-        def slowly(*args):
-            if next(calls) == step:
-                handing_over.set()
-                waiting.wait()
-            chown(*args)
+        def before_giving(frame, event, function):
+            if (event, function) == ("c_call", _native.give_file) and next(calls) == step:
+                pause()
 
-        os.fchown = slowly
+        def with_an_empty_region():  # One call into C makes it and gives it away.
+            region_path(name).touch(0o600)
+            pause()
+            region_path(name).unlink()
+
+        calls = iter(range(100))
+        on_creating(with_an_empty_region) if step == 2 else sys.setprofile(before_giving)
         return Cache(name, "1MB", owner=ALICE).incr("count")
 
     def join():

@@ -9,11 +9,14 @@
 #include <Python.h>
 
 #include "engine.h"
+#include "files.h"
 
 #define FIELD_NAMES 1024
 
 struct module_state {
     PyTypeObject *lock_file_type;
+    PyTypeObject *claim_type;
+    PyTypeObject *memory_type;
     PyTypeObject *engine_type;
     PyTypeObject *cache_type;
     PyTypeObject *shortcut_type;
@@ -27,14 +30,18 @@ struct module_state {
 
 typedef struct {
     PyObject ob_base;
-    struct os_lock_file *file;
+    struct lock_file *file;
 } LockFileObject;
+
+typedef struct {
+    PyObject ob_base;
+    struct mapping mapping;
+} MemoryObject;
 
 /* Keeps the mapping alive. Whoever releases the GIL or runs Python code needs a reference. */
 typedef struct {
     PyObject ob_base;
     struct shm_engine core;
-    Py_buffer region;
     PyObject *memory;
     PyObject *successor;
     bool has_joined; /* In this process or an ancestor. */
@@ -52,7 +59,8 @@ typedef struct {
 } CacheObject;
 
 extern PyModuleDef native_module;
-extern PyType_Spec lock_file_spec, engine_spec, cache_spec, shortcut_spec;
+extern PyMethodDef file_functions[];
+extern PyType_Spec lock_file_spec, claim_spec, memory_spec, engine_spec, cache_spec, shortcut_spec;
 
 #define AS_METHOD(function) ((PyCFunction)(void (*)(void))(function))
 #define FAST_ARGUMENTS PyObject *const *args, Py_ssize_t nargs, PyObject *kwnames

@@ -22,11 +22,9 @@ static bool open_semaphores(EngineObject *self, PyObject *names) {
     return true;
 }
 
-static bool engine_open(EngineObject *self, PyObject *buffer, LockFileObject *lock_file,
-                        PyObject *semaphores) {
-    if (PyObject_GetBuffer(buffer, &self->region, PyBUF_WRITABLE) < 0)
-        return false;
-    if (!engine_init(&self->core, self->region.buf, (uint64_t)self->region.len)) {
+static bool engine_open(EngineObject *self, const struct mapping *mapping,
+                        LockFileObject *lock_file, PyObject *semaphores) {
+    if (!engine_init(&self->core, mapping->bytes, mapping->length)) {
         PyErr_SetString(PyExc_ValueError, "its header describes an impossible geometry");
         return false;
     }
@@ -39,16 +37,17 @@ static bool engine_open(EngineObject *self, PyObject *buffer, LockFileObject *lo
 
 static PyObject *engine_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(kwargs)) {
     struct module_state *state = PyType_GetModuleState(type);
-    PyObject *memory, *buffer, *semaphores;
+    MemoryObject *memory;
+    PyObject *semaphores;
     LockFileObject *lock_file;
-    if (!PyArg_ParseTuple(args, "OOO!O!", &memory, &buffer, state->lock_file_type, &lock_file,
-                          &PyList_Type, &semaphores))
+    if (!PyArg_ParseTuple(args, "O!O!O!", state->memory_type, &memory, state->lock_file_type,
+                          &lock_file, &PyList_Type, &semaphores))
         return NULL;
     EngineObject *self = (EngineObject *)type->tp_alloc(type, 0);
     if (!self)
         return NULL;
     self->memory = Py_NewRef(memory);
-    if (!engine_open(self, buffer, lock_file, semaphores))
+    if (!engine_open(self, &memory->mapping, lock_file, semaphores))
         Py_CLEAR(self);
     return (PyObject *)self;
 }
@@ -59,7 +58,6 @@ static void engine_dealloc(EngineObject *self) {
     for (unsigned index = 0; index < SHM_MAX_SEGMENTS; index++)
         if (self->core.segments[index].semaphore)
             os_semaphore_close(self->core.segments[index].semaphore);
-    PyBuffer_Release(&self->region);
     Py_XDECREF(self->successor);
     Py_XDECREF(self->memory);
     type->tp_free(self);

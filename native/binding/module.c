@@ -9,6 +9,8 @@
 
 #define EACH_REFERENCE(action, state)                                                              \
     action(state->lock_file_type);                                                                 \
+    action(state->claim_type);                                                                     \
+    action(state->memory_type);                                                                    \
     action(state->engine_type);                                                                    \
     action(state->cache_type);                                                                     \
     action(state->shortcut_type);                                                                  \
@@ -33,6 +35,8 @@ static int module_exec(PyObject *module) {
     struct module_state *state = PyModule_GetState(module);
     PyObject *max_depth;
     if (!add_type(module, &lock_file_spec, &state->lock_file_type) ||
+        !add_type(module, &claim_spec, &state->claim_type) ||
+        !add_type(module, &memory_spec, &state->memory_type) ||
         !add_type(module, &engine_spec, &state->engine_type) ||
         !add_type(module, &cache_spec, &state->cache_type) ||
         !add_type(module, &shortcut_spec, &state->shortcut_type) ||
@@ -68,6 +72,7 @@ PyModuleDef native_module = {
     .m_name = "shmcache._native",
     .m_doc = "The C engine. Private: use shmcache.Cache.",
     .m_size = sizeof(struct module_state),
+    .m_methods = file_functions,
     .m_slots = (PyModuleDef_Slot[]){{Py_mod_exec, module_exec}, {0}},
     .m_traverse = module_traverse,
     .m_clear = module_clear,

@@ -1,0 +1,137 @@
+/* The system calls behind files.h. */
+#include "files.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <stdio.h>
+#include <sys/file.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include "shared.h"
+
+#define RESERVE_STEP_BYTES (UINT64_C(4) << 20)
+#define MIN_RESERVE_STEP_BYTES 4096
+#define MAX_POPULATED_BYTES (UINT64_C(256) << 20)
+#define POPULATE_WRITE 23 /* MADV_POPULATE_WRITE, which older headers lack. */
+
+static bool map_descriptor(int fd, const struct stat *status, struct mapping *mapping) {
+    /* An empty file is mapped too, so that its inode number is not used again meanwhile. */
+    size_t length = (size_t)status->st_size;
+    if (flock(fd, LOCK_SH | LOCK_NB) < 0)
+        return false;
+    void *bytes = mmap(NULL, u64_max(length, 1), PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
+    if (bytes != MAP_FAILED)
+        *mapping = (struct mapping){bytes, length, status->st_ino};
+    return bytes != MAP_FAILED;
+}
+
+bool file_map(const struct judged_file *file, struct mapping *mapping) {
+    struct descriptor descriptor;
+    struct stat status;
+    bool mapped = descriptor_reopen(&descriptor, file, &status) &&
+                  map_descriptor(descriptor.fd, &status, mapping);
+    descriptor_close(&descriptor);
+    return mapped;
+}
+
+void file_unmap(struct mapping *mapping) {
+    if (mapping->bytes)
+        munmap(mapping->bytes, u64_max(mapping->length, 1));
+    mapping->bytes = NULL;
+}
+
+static bool give_descriptor(int fd, const struct stat *status, const struct file_access *access) {
+    bool same_group = access->gid == (gid_t)-1 || access->gid == status->st_gid;
+    if ((status->st_uid != access->uid || !same_group) && fchown(fd, access->uid, access->gid) < 0)
+        return false;
+    return (status->st_mode & 07777) == access->mode || fchmod(fd, access->mode) == 0;
+}
+
+/* In steps, since older kernels undo all of a call that a signal interrupts: beside a timer, one
+ * long call would never end. The file keeps its size of 0, so no one maps a part of it. */
+static bool reserve(struct descriptor *descriptor, const struct judged_file *file, size_t length) {
+    struct stat status;
+    for (size_t done = 0, step = RESERVE_STEP_BYTES; done < length;) {
+        size_t bytes = u64_min(step, length - done);
+        if (fallocate(descriptor->fd, FALLOC_FL_KEEP_SIZE, (off_t)done, (off_t)bytes) == 0) {
+            done += bytes;
+        } else if (errno == EINTR) {
+            step = u64_max(step / 2, MIN_RESERVE_STEP_BYTES);
+        } else {
+            if (errno == EOPNOTSUPP)
+                errno = posix_fallocate(descriptor->fd, 0, (off_t)length);
+            return !errno;
+        }
+        /* This is long enough for another thread to close it. */
+        if (!descriptor_is_ours(descriptor) && !descriptor_reopen(descriptor, file, &status))
+            return false;
+    }
+    return ftruncate(descriptor->fd, (off_t)length) == 0;
+}
+
+bool file_create(const char *path, size_t length, const struct file_access *access,
+                 struct mapping *mapping) {
+    struct descriptor descriptor;
+    struct stat status;
+    if (!descriptor_open(&descriptor, path, O_CREAT | O_EXCL, &status))
+        return false;
+    struct judged_file file = {path, status.st_ino, ANY_UID};
+    crash_point();
+    bool made =
+        give_descriptor(descriptor.fd, &status, access) && reserve(&descriptor, &file, length);
+    crash_point();
+    status.st_size = (off_t)length;
+    made = made && map_descriptor(descriptor.fd, &status, mapping);
+    int cause = errno;
+    if (!made)
+        file_remove(&file, NULL);
+    descriptor_close(&descriptor);
+    /* Spares the first lap of writes a page fault each. Older kernels do not know it. */
+    if (made && length <= MAX_POPULATED_BYTES)
+        madvise(mapping->bytes, length, POPULATE_WRITE);
+    errno = cause;
+    return made;
+}
+
+bool file_is_unused(const struct judged_file *file) {
+    struct descriptor descriptor;
+    struct stat status;
+    bool unused = descriptor_reopen(&descriptor, file, &status) &&
+                  flock(descriptor.fd, LOCK_EX | LOCK_NB) == 0 &&
+                  flock(descriptor.fd, LOCK_UN) == 0;
+    descriptor_close(&descriptor);
+    return unused;
+}
+
+bool file_give(const struct judged_file *file, const struct file_access *access) {
+    struct descriptor descriptor;
+    struct stat status;
+    bool given = descriptor_reopen(&descriptor, file, &status) &&
+                 give_descriptor(descriptor.fd, &status, access);
+    descriptor_close(&descriptor);
+    return given;
+}
+
+static bool is_in_place(const struct judged_file *file, struct stat *status) {
+    if (lstat(file->path, status) < 0)
+        return false;
+    errno = ENOENT;
+    return status->st_ino == file->inode;
+}
+
+bool file_remove(const struct judged_file *file, const char *unless) {
+    struct stat status;
+    if (unless && lstat(unless, &status) == 0) {
+        errno = EEXIST;
+        return false;
+    }
+    return is_in_place(file, &status) &&
+           (S_ISDIR(status.st_mode) ? rmdir(file->path) : unlink(file->path)) == 0;
+}
+
+bool file_rename(const struct judged_file *source, const struct judged_file *target) {
+    struct stat status;
+    return is_in_place(source, &status) && is_in_place(target, &status) &&
+           rename(source->path, target->path) == 0;
+}

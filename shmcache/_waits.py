@@ -1,0 +1,26 @@
+"""How long to sleep between tries for a claim.
+
+Waits poll: a blocking lock has no timeout, and would stop gevent's other greenlets.
+"""
+
+import time
+from collections.abc import Iterator
+
+from shmcache.errors import LockTimeout
+
+
+def pauses() -> Iterator[float]:
+    """Seconds to sleep between tries."""
+    pause = 0.0005
+    while True:
+        yield pause
+        pause = min(pause * 1.5, 0.01)
+
+
+def pauses_until(timeout: float, holder: str) -> Iterator[float]:
+    """As `pauses`, and then LockTimeout, which says what the `holder` is doing."""
+    deadline = time.monotonic() + timeout
+    for pause in pauses():
+        yield pause
+        if time.monotonic() >= deadline:
+            raise LockTimeout(f"{holder}, and did not finish in {timeout:g} s; try again")
