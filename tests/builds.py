@@ -1,4 +1,4 @@
-"""Variants of the package for tests: with crash points, with sanitizers, or with a patched source.
+"""Variants of the package for tests: with crash points, sanitizers, classic locks or a patch.
 
 Get one, built once per run for the running Python, even under xdist:
 
@@ -43,6 +43,7 @@ class Variant(NamedTuple):
 _SANITIZE = ("-O1", "-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
 
 CRASH_POINTS = Variant("crash-points", ("-O2", "-DSHM_CRASH_POINTS"))
+NO_PINS = Variant("no-pins", ("-O0", "-DSHM_NO_PINS"))
 SANITIZED = Variant("sanitized", _SANITIZE)
 SANITIZED_PORTABLE = Variant("sanitized-portable", (*_SANITIZE, "-DSHM_PORTABLE"))
 
@@ -133,7 +134,7 @@ def points_passed():
 
 
 if __name__ == "__main__":
-    variants = {each.name: each for each in (CRASH_POINTS, SANITIZED, SANITIZED_PORTABLE)}
+    variants = {each.name: each for each in (CRASH_POINTS, NO_PINS, SANITIZED, SANITIZED_PORTABLE)}
     if len(sys.argv) != 3 or sys.argv[1] not in variants:
         sys.exit(f"usage: builds.py {{{','.join(variants)}}} DIRECTORY")
     build(variants[sys.argv[1]], Path(sys.argv[2]).resolve())
