@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import builds
@@ -198,6 +199,35 @@ def test_a_meddling_creator_keeps_the_name_until_it_dies(name, meddle):
         kill()
         assert not name_is_locked(name)
         assert in_child(lambda: Cache(name, "1MB").incr("count")) == 1
+
+
+def test_a_child_forked_while_a_thread_holds_the_name_does_not_keep_it_later(name):
+    """The child's first thread gets the identity of the one that the fork left behind."""
+    inside, forked, created, resized, over = (Flag() for _ in range(5))
+
+    def create():
+        sys.setprofile(lambda *_: region_path(name).exists() and (inside.set(), forked.wait()))
+        Cache(name, "1MB")
+
+    def resize_in_a_thread():
+        created.wait()
+        thread = threading.Thread(target=lambda: (Cache(name).resize("2MB"), resized.set()))
+        thread.start()
+        over.wait()
+
+    def run():
+        creator = threading.Thread(target=create)
+        creator.start()
+        inside.wait()
+        with Children() as children:
+            children.start(resize_in_a_thread)
+            forked.set()
+            creator.join()
+            created.set()
+            resized.wait()
+            return name_is_locked(name)
+
+    assert not in_child(run)
 
 
 @pytest.mark.parametrize("attached", [True, False], ids=["old handle", "new handle"])

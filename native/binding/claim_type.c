@@ -86,11 +86,14 @@ static PyObject *claim_new(PyTypeObject *type, PyObject *args, PyObject *kwargs)
     return (PyObject *)self;
 }
 
-/* Another listed claim of the same thread on the same byte; with `holding`, the one that has it. */
+/* Another listed claim of the same thread on the same byte; with `holding`, the one that has it.
+ * A fork leaves other threads' claims listed, and new threads get those threads' identities. */
 static ClaimObject *find_fellow(const ClaimObject *self, bool holding) {
     ClaimObject *other = reentrant_claims;
-    while (other && (other == self || other->file != self->file || other->byte != self->byte ||
-                     other->thread != self->thread || (holding && !claim_is_held(&other->claim))))
+    while (other &&
+           (other == self || other->file != self->file || other->byte != self->byte ||
+            other->thread != self->thread ||
+            (holding ? !claim_is_held(&other->claim) : other->claim.forks != self->claim.forks)))
         other = other->next;
     return other;
 }
@@ -99,10 +102,11 @@ static PyObject *claim_try(ClaimObject *self, PyObject *Py_UNUSED(ignored)) {
     if (claim_is_held(&self->claim))
         Py_RETURN_TRUE;
     self->thread = PyThread_get_thread_ident();
+    ClaimObject *outer = self->is_reentrant ? find_fellow(self, true) : NULL;
+    if (outer)
+        self->claim.forks = outer->claim.forks;
     enum claim_result result =
-        self->is_reentrant && find_fellow(self, true)
-            ? CLAIM_TAKEN
-            : claim_take(self->file, self->byte, self->is_brief, &self->claim);
+        outer ? CLAIM_TAKEN : claim_take(self->file, self->byte, self->is_brief, &self->claim);
     if (result == CLAIM_FAILED)
         return PyErr_SetFromErrno(PyExc_OSError);
     if (result == CLAIM_TAKEN && self->is_reentrant && !self->is_listed) {
