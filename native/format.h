@@ -139,7 +139,7 @@ struct shm_control {
     shm_word commit_value;
     shm_word head_after;
     shm_word entry_offset;
-    shm_word spare_intent;
+    shm_word hand;                          /* A hint, and no part of the intent: see policy_age. */
     shm_word undo[2 * INTENT_UNDO_RECORDS]; /* Pairs of a book's index and its old value. */
     /* Hints: a kill between any two stores leaves them usable. */
     shm_word earliest_ms;     /* No deadline in the segment is earlier. */
@@ -149,7 +149,8 @@ struct shm_control {
     shm_word ghosts_in_use;
     shm_word eviction_age_ms;
     shm_word books[BOOK_CELLS];
-    char spare[64];
+    shm_word overrun_hand; /* A hint: the hand when a write last found only recent entries. */
+    char spare[56];
 };
 
 /* A slot; zero is empty. Eight make a 64-byte bucket.

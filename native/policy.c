@@ -1,8 +1,11 @@
 /* The eviction rule, at the ring's tail and within a pair of full buckets. */
 #include "policy.h"
 
-/* Hot entries are safe while they take up no more than 7/10 of the live bytes. */
-#define HOT_SHARE(total) ((total) * 7 / 10)
+/* Hot entries are safe while they take up no more than 3/4 of the live bytes. */
+#define HOT_SHARE(total) ((total) * 3 / 4)
+/* Cold entries reach the tail in the order of their inserts. So while they take up a fifth, the
+ * one at the tail is older than the window and a tenth of the writes together. */
+#define HOT_LIMIT(total) ((total) * 4 / 5)
 
 static bool is_random(const struct shm_hold *hold) {
     enum shm_policy policy = hold->engine->policy;
@@ -18,7 +21,10 @@ static uint16_t fingerprint(uint64_t word) {
     return bits ? bits : 1;
 }
 
-uint64_t policy_admit(struct shm_hold *hold, uint64_t tag) {
+uint64_t policy_admit(struct shm_hold *hold, uint64_t tag, uint64_t bytes) {
+    /* Among so few, the cold share can pass by chance in a tenth of the whole cache's writes. */
+    if (policy_is_bulky(hold->segment, bytes) && book(hold->segment, BOOK_ENTRIES) < FEW_ENTRIES)
+        return SLOT_HOT | SLOT_USE_MASK;
     uint16_t *ghost = policy_ghost(hold, tag);
     if (!ghost || *ghost != fingerprint(tag))
         return 0;
@@ -26,17 +32,38 @@ uint64_t policy_admit(struct shm_hold *hold, uint64_t tag) {
     return SLOT_HOT;
 }
 
-uint64_t policy_judge(struct shm_hold *hold, uint64_t word, uint64_t incoming_bytes) {
+void policy_age_buckets(struct shm_segment *segment, uint64_t first, uint64_t end) {
+    uint64_t index = first % segment->buckets;
+    for (uint64_t left = u64_min(end - first, segment->buckets); left; left--) {
+        shm_word *bucket = segment->slots + index * BUCKET_SLOTS;
+        unsigned recent = bucket_match(bucket, SLOT_RECENT, SLOT_RECENT);
+        for (; recent; recent &= recent - 1) {
+            shm_word *slot = bucket + __builtin_ctz(recent);
+            uint64_t word = word_get(slot);
+            /* Relaxed, as in slot_count_use. If a reader wins, the entry has just been used. */
+            atomic_compare_exchange_strong_explicit(slot, &word, word - SLOT_USE_ONE,
+                                                    memory_order_relaxed, memory_order_relaxed);
+        }
+        if (++index == segment->buckets)
+            index = 0;
+    }
+}
+
+uint64_t policy_judge(struct shm_hold *hold, uint64_t word, uint64_t incoming_bytes,
+                      enum policy_mercy mercy) {
     if (is_random(hold))
-        return next_random(hold) & 1 ? 0 : POLICY_EVICT;
+        return mercy == SPARE_USED && next_random(hold) & 1 ? 0 : POLICY_EVICT;
     uint64_t use = word & SLOT_USE_MASK, hot = book(hold->segment, BOOK_HOT_BYTES);
     uint64_t evictable =
         u64_less(book(hold->segment, BOOK_LIVE_BYTES), policy_protected_bytes(hold));
-    if (!(word & SLOT_HOT))
-        return use ? SLOT_HOT : POLICY_EVICT;
-    if (hot <= HOT_SHARE(evictable) && hot + incoming_bytes <= evictable)
+    if (!(word & SLOT_HOT) && hot > HOT_LIMIT(evictable))
+        use = u64_max(use, SLOT_RECENT);
+    if (mercy != SPARE_USED && use < mercy * SLOT_USE_ONE)
+        return POLICY_EVICT;
+    if (use >= SLOT_RECENT ||
+        (word & SLOT_HOT && hot <= HOT_SHARE(evictable) && hot + incoming_bytes <= evictable))
         return SLOT_HOT | use;
-    return use ? SLOT_HOT | (use - SLOT_USE_ONE) : POLICY_EVICT;
+    return use && hot <= HOT_LIMIT(evictable) ? SLOT_HOT : POLICY_EVICT;
 }
 
 /* Readers' caches hold the window, and resizing the ghost table scrambles it, so follow the target
@@ -54,7 +81,7 @@ void policy_evict(struct shm_hold *hold, shm_word *slot, const struct shm_entry 
     uint64_t lived_ms = u64_less(hold->now_ms, entry_created_ms(segment, entry));
     word_set(&control->eviction_age_ms, age_ms ? (age_ms * 7 + lived_ms + 4) / 8 : lived_ms);
     if (!is_random(hold)) {
-        follow(&control->window_bytes, book(segment, BOOK_LIVE_BYTES) / 8);
+        follow(&control->window_bytes, book(segment, BOOK_LIVE_BYTES) / 12);
         follow(&control->ghosts_in_use, book(segment, BOOK_ENTRIES));
         uint16_t *ghost = policy_ghost(hold, word);
         if (ghost && !(word & SLOT_HOT))
@@ -69,19 +96,17 @@ struct candidate {
     uint64_t behind_bytes;
 };
 
-/* Of the hot or of the cold candidates: the least used, and among those the oldest. */
-static struct candidate *weakest(struct candidate *candidates, unsigned count, uint64_t hot) {
-    struct candidate *best = NULL;
-    uint64_t best_rank = UINT64_MAX;
-    for (struct candidate *each = candidates; each < candidates + count; each++) {
-        uint64_t word = word_get(each->slot);
-        uint64_t rank = ((word & SLOT_USE_MASK) << 4) + SHM_MAX_RING_BYTES - each->behind_bytes;
-        if ((word & SLOT_HOT) == hot && rank < best_rank) {
-            best = each;
-            best_rank = rank;
-        }
-    }
-    return best;
+/* Lowest leaves first: idle before young before recent. Among the idle, those whose hot bit is
+ * `hot`, then the least used. The oldest breaks a tie. */
+static uint64_t rank(const struct shm_hold *hold, const struct candidate *each, uint64_t hot) {
+    uint64_t word = word_get(each->slot), use = (word & SLOT_USE_MASK) / SLOT_USE_ONE, tier;
+    if (word & SLOT_RECENT)
+        tier = 3 + use;
+    else if (each->behind_bytes < book(hold->segment, BOOK_LIVE_BYTES) / 3)
+        tier = 4; /* Its insert, or a use within the window, may be recent. */
+    else
+        tier = (word & SLOT_HOT) == hot ? use : 2 + use;
+    return (tier + 1) * SHM_MAX_RING_BYTES - each->behind_bytes;
 }
 
 /* The tail's rule in miniature, since a ring that never fills never ages its entries. */
@@ -93,19 +118,22 @@ static struct candidate *choose(struct shm_hold *hold, struct candidate *candida
     for (struct candidate *each = candidates; each < candidates + count; each++) {
         uint64_t word = word_get(each->slot);
         if (!(word & SLOT_HOT) && word & SLOT_USE_MASK)
-            commit_marks(hold, each->slot, &each->entry, SLOT_HOT);
+            commit_marks(hold, each->slot, &each->entry, SLOT_HOT | (word & SLOT_USE_MASK));
         hot_count += !!(word_get(each->slot) & SLOT_HOT);
     }
-    struct candidate *victim =
-        weakest(candidates, count, hot_count > HOT_SHARE(count) ? SLOT_HOT : 0);
-    if (!victim)
-        return candidates;
-    if (word_get(victim->slot) & SLOT_USE_MASK) {
-        for (struct candidate *each = candidates; each < candidates + count; each++) {
-            uint64_t marks = word_get(each->slot) & (SLOT_HOT | SLOT_USE_MASK);
-            if (marks > SLOT_HOT)
-                commit_marks(hold, each->slot, &each->entry, marks - SLOT_USE_ONE);
+    uint64_t hot = hot_count > HOT_SHARE(count) ? SLOT_HOT : 0, lowest = UINT64_MAX;
+    struct candidate *victim = candidates;
+    for (struct candidate *each = candidates; each < candidates + count; each++) {
+        uint64_t its_rank = rank(hold, each, hot);
+        if (its_rank < lowest) {
+            victim = each;
+            lowest = its_rank;
         }
+    }
+    if (word_get(victim->slot) & SLOT_USE_MASK) {
+        for (struct candidate *each = candidates; each < candidates + count; each++)
+            if ((word_get(each->slot) & SLOT_USE_MASK) == SLOT_USE_ONE)
+                commit_marks(hold, each->slot, &each->entry, SLOT_HOT);
     }
     return victim;
 }

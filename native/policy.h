@@ -28,10 +28,45 @@ SHM_INLINE uint16_t *policy_ghost(const struct shm_hold *hold, uint64_t word) {
     return in_use ? &hold->segment->ghosts[(word >> 35 & 0xfffffff) * in_use >> 28] : NULL;
 }
 
+/* A use count of 2 or 3: the hand has not passed twice since the entry was used. */
+#define SLOT_RECENT (2 * SLOT_USE_ONE)
+/* Laps that the hand makes while a segment's worth of entries comes in. */
+#define HAND_LAPS 3
+/* The hand counts in 256ths of a slot. */
+#define HAND_BUCKET (256 * BUCKET_SLOTS)
+
+#define FEW_ENTRIES 64
+
+/* Few entries of this size fill the segment. */
+SHM_INLINE bool policy_is_bulky(const struct shm_segment *segment, uint64_t bytes) {
+    return bytes > segment->ring_bytes / FEW_ENTRIES;
+}
+
+/* What a write can still afford to move, as the lowest use count that may keep an entry. */
+enum policy_mercy { SPARE_USED = 1, SPARE_RECENT, SPARE_LATEST, SPARE_NONE };
+
+/* Ages the buckets from `first` up to `end`, both taken modulo their number. */
+void policy_age_buckets(struct shm_segment *segment, uint64_t first, uint64_t end);
+
+_Static_assert(HAND_BUCKET <= SHM_MIN_RING_BYTES, "policy_age divides by their ratio");
+
+/* Advances the hand for `bytes` of growth: by their share of the ring, or by a slot and a half
+ * if that is more. */
+SHM_INLINE void policy_age(struct shm_hold *hold, uint64_t bytes) {
+    struct shm_segment *segment = hold->segment;
+    uint64_t share = bytes * segment->buckets / (segment->ring_bytes / HAND_BUCKET);
+    uint64_t from = word_get(&segment->control->hand);
+    uint64_t to = from + HAND_LAPS * u64_max(share, HAND_BUCKET * 3 / 2 / BUCKET_SLOTS);
+    word_set(&segment->control->hand, to);
+    if (from / HAND_BUCKET != to / HAND_BUCKET)
+        policy_age_buckets(segment, from / HAND_BUCKET, to / HAND_BUCKET);
+}
+
 /* The marks a new key starts with: hot if it was dropped cold a short while ago. */
-uint64_t policy_admit(struct shm_hold *hold, uint64_t tag);
+uint64_t policy_admit(struct shm_hold *hold, uint64_t tag, uint64_t bytes);
 /* For an evictable entry at the tail: the marks to move it with, or POLICY_EVICT. */
-uint64_t policy_judge(struct shm_hold *hold, uint64_t word, uint64_t incoming_bytes);
+uint64_t policy_judge(struct shm_hold *hold, uint64_t word, uint64_t incoming_bytes,
+                      enum policy_mercy mercy);
 void policy_evict(struct shm_hold *hold, shm_word *slot, const struct shm_entry *entry);
 /* Empties a slot in one of the key's two full buckets; or SHM_SLOTS_FULL, having changed nothing.
  */

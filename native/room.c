@@ -7,7 +7,7 @@
 #include "policy.h"
 #include "sweep.h"
 
-/* Second chances that one write may hand out. */
+/* Second chances that one write may hand out, unless only recent entries stand in its way. */
 #define MAX_REPRIEVES 32
 /* The most that one write moves for headroom, as a multiple of its own size. */
 #define MAX_PACE 256
@@ -89,7 +89,36 @@ SHM_INLINE void pass_entry(struct shm_segment *segment, const struct shm_entry *
 struct effort {
     uint64_t moved_bytes;
     uint64_t reprieves;
+    uint64_t trifle_bytes;
 };
+
+SHM_INLINE bool is_spent(const struct effort *effort, uint64_t bytes) {
+    return effort->reprieves >= MAX_REPRIEVES && effort->moved_bytes >= 4 * bytes;
+}
+
+/* For a write that has to have room. It crosses any run of recent entries, but if the run is the
+ * whole segment, writes do not try that again until the hand has made a lap. */
+static enum policy_mercy mercy_left(struct shm_segment *segment, const struct effort *effort,
+                                    uint64_t bytes) {
+    struct shm_control *control = segment->control;
+    uint64_t live = book(segment, BOOK_LIVE_BYTES), overrun = word_get(&control->overrun_hand);
+    if (effort->moved_bytes >= live) {
+        word_set(&control->overrun_hand, word_get(&control->hand));
+        return effort->moved_bytes >= 2 * live ? SPARE_NONE : SPARE_LATEST;
+    }
+    if (!is_spent(effort, bytes))
+        return SPARE_USED;
+    if (!overrun || word_get(&control->hand) - overrun >= (uint64_t)segment->buckets * HAND_BUCKET)
+        return SPARE_RECENT;
+    return effort->reprieves >= 2 * MAX_REPRIEVES ? SPARE_NONE : SPARE_LATEST;
+}
+
+/* Where a few writes fill a segment, use counts say too little, and dropping a small entry frees
+ * nothing to speak of. */
+SHM_INLINE bool is_trifle(const struct shm_segment *segment, const struct shm_entry *entry,
+                          const struct effort *effort, uint64_t bytes) {
+    return policy_is_bulky(segment, bytes) && effort->trifle_bytes + entry->bytes <= bytes / 16;
+}
 
 /* Deals with a live entry at the tail. SHM_NO means that this write has done its share. */
 static int clear_tail(struct shm_hold *hold, shm_word *slot, const struct shm_entry *entry,
@@ -102,11 +131,17 @@ static int clear_tail(struct shm_hold *hold, shm_word *slot, const struct shm_en
         return SHM_OK;
     }
     if (!kept && space->crowded && !policy_protects(hold->engine->policy, entry)) {
-        bool spent = effort->reprieves++ >= MAX_REPRIEVES && effort->moved_bytes >= 4 * bytes;
-        marks = policy_judge(hold, word, bytes);
-        if (marks != POLICY_EVICT && spent && optional)
-            return SHM_NO;
-        if (marks == POLICY_EVICT || spent) {
+        enum policy_mercy mercy = optional ? SPARE_USED : mercy_left(segment, effort, bytes);
+        uint64_t verdict = policy_judge(hold, word, bytes, mercy);
+        if (verdict != POLICY_EVICT) {
+            if (optional &&
+                (is_spent(effort, bytes) || effort->moved_bytes >= book(segment, BOOK_LIVE_BYTES)))
+                return SHM_NO;
+            effort->reprieves++;
+            marks = verdict;
+        } else if (is_trifle(segment, entry, effort, bytes)) {
+            effort->trifle_bytes += entry->bytes;
+        } else {
             policy_evict(hold, slot, entry);
             return SHM_OK;
         }
@@ -142,7 +177,7 @@ static void prefetch_next(struct shm_hold *hold, const struct shm_entry *tail) {
 static __attribute__((noinline, flatten)) int work_tail(struct shm_hold *hold, uint64_t bytes,
                                                         uint64_t old_bytes) {
     struct shm_segment *segment = hold->segment;
-    struct effort effort = {0, 0};
+    struct effort effort = {0};
     bool sampled = false;
     for (;;) {
         struct space space;

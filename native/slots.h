@@ -79,15 +79,17 @@ SHM_INLINE shm_word *slot_vacant_locked(const struct shm_segment *segment,
     return vacant ? bucket + __builtin_ctz(vacant) : NULL;
 }
 
-/* Counts a use of the entry that `word` names. A lost race loses only this count. */
+/* Gives the entry that `word` names the highest use count. A lost race loses only this use. */
 SHM_INLINE void slot_count_use(const struct shm_segment *segment, shm_word *slot, uint64_t word) {
     if ((word & SLOT_USE_MASK) == SLOT_USE_MASK)
         return;
-    uint64_t behind =
-        ring_span(segment, offset_of(word), offset_of(word_get(&segment->control->head)));
+    const struct shm_control *control = segment->control;
+    bool counts = word & (SLOT_HOT | SLOT_USE_MASK) ||
+                  ring_span(segment, offset_of(word), offset_of(word_get(&control->head))) >=
+                      word_get(&control->window_bytes);
     /* Relaxed: a swap continues the release sequence of the store that published the slot. */
-    if (behind >= word_get(&segment->control->window_bytes))
-        atomic_compare_exchange_strong_explicit(slot, &word, word + SLOT_USE_ONE,
+    if (counts)
+        atomic_compare_exchange_strong_explicit(slot, &word, word | SLOT_USE_MASK,
                                                 memory_order_relaxed, memory_order_relaxed);
 }
 

@@ -33,13 +33,17 @@ SHM_INLINE int store(struct shm_hold *hold, const struct shm_key *key, shm_word 
     if (unlikely(status < 0 || (status = room_make(hold, bytes, old ? old->bytes : 0)) < 0))
         return status;
     if (old) {
+        if (unlikely(bytes > old->bytes))
+            policy_age(hold, bytes - old->bytes);
         before = (struct shm_item){word_get(slot), *old};
         before.entry.offset = offset_of(before.word);
         if (unlikely(before.entry.offset >= segment->ring_bytes))
             return SHM_CORRUPT;
-        marks = before.word & (SLOT_USE_MASK | SLOT_HOT);
+        marks =
+            (before.word & SLOT_HOT) | (history ? history->marks & SLOT_USE_MASK : SLOT_USE_MASK);
     } else {
-        marks = history ? history->marks : policy_admit(hold, key_tag(key));
+        marks = history ? history->marks : policy_admit(hold, key_tag(key), bytes);
+        policy_age(hold, bytes);
     }
     if (unlikely(segment->key_hits) && (!old || history))
         word_set(&segment->key_hits[slot - segment->slots], history ? history->key_hits : 0);
@@ -106,6 +110,8 @@ static int put_locked(struct shm_hold *hold, const struct shm_key *key,
         return status;
     if (write->count_read && found)
         read_count_hit(hold->engine, hold->segment, slot, word_get(slot));
+    else if (found)
+        slot_count_use(hold->segment, slot, word_get(slot));
     else if (write->count_read)
         word_bump(&hold->engine->row->misses);
     if ((write->condition == WRITE_IF_ABSENT && found) ||
@@ -243,6 +249,7 @@ static int copy_locked(struct shm_hold *from, const struct shm_key *source, stru
         return status;
     if (!view_open(from->segment, &entry, true, &view))
         return SHM_SYSTEM;
+    slot_count_use(from->segment, source_slot, word_get(source_slot));
     if (from == to)
         to->pinned = source_slot;
     uint64_t created_ms = remove_source ? entry_created_ms(from->segment, &entry) : 0;

@@ -70,6 +70,7 @@ class RegionOptions:
             self.max_entries,
             self.max_processes,
             bool(self.track_key_hits),
+            self.policy or layout.POLICIES[0],
         )
 
     def differences(self, name: str, live: "RegionOptions") -> list[str]:

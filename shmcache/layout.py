@@ -106,7 +106,7 @@ CONTROL = Struct(
     commit_value="Q",
     head_after="Q",
     entry_offset="Q",
-    spare_intent="Q",
+    hand="Q",
     undo="26Q",
     earliest_ms="Q",
     lap_earliest_ms="Q",
@@ -115,7 +115,8 @@ CONTROL = Struct(
     ghosts_in_use="Q",
     eviction_age_ms="Q",
     books="216Q",
-    spare="64s",
+    overrun_hand="Q",
+    spare="56s",
 )
 
 ENTRY = Struct(shape="Q", times="Q", created_low="I")
@@ -263,6 +264,8 @@ _SEGMENT_BYTES = 4 * 1024 * 1024
 _TYPICAL_ENTRY_BYTES = entry_bytes(16, 100)
 # With fewer, a key often finds both its buckets full before the ring is.
 _SLOTS_PER_ENTRY = 1.45
+# Where full buckets refuse a write, they must be too rare to meet, even under churn.
+_SLOTS_PER_PROTECTED_ENTRY = 2.25
 
 
 def index_bytes_per_entry(track_key_hits: bool) -> float:
@@ -276,6 +279,7 @@ def plan(
     max_entries: int | None = None,
     max_processes: int | None = None,
     track_key_hits: bool = False,
+    policy: str = POLICIES[0],
 ) -> Geometry:
     """Lay out a region of `size` bytes. Raises ValueError if the parts do not fit."""
     segments = segments or min(_power_of_two_below(size // _SEGMENT_BYTES), MAX_SEGMENTS)
@@ -291,7 +295,13 @@ def plan(
     else:
         cost = _TYPICAL_ENTRY_BYTES + index_bytes_per_entry(track_key_hits)
         entries = max(int((segment_bytes - CONTROL.size) / cost), 1)
-    buckets = math.ceil(min(entries, size) * _SLOTS_PER_ENTRY / BUCKET_SLOTS)
+    slots = min(entries, size) * _SLOTS_PER_ENTRY
+    if max_entries and not policy.startswith("allkeys"):
+        # Slots for more entries than the ring can hold would only shrink it.
+        cost = entry_bytes(8, 0) + _SLOTS_PER_PROTECTED_ENTRY * (16 if track_key_hits else 8)
+        fitting = (segment_bytes - CONTROL.size - MIN_RING_BYTES - 2 * entries) / cost
+        slots = max(slots, min(entries, fitting) * _SLOTS_PER_PROTECTED_ENTRY)
+    buckets = math.ceil(slots / BUCKET_SLOTS)
     ghosts_offset = CONTROL.size + buckets * BUCKET_SLOTS * 8
     hits_offset = ghosts_offset + _round_up(entries * 2, 64)
     ring_offset = hits_offset + (buckets * BUCKET_SLOTS * 8 if track_key_hits else 0)

@@ -6,7 +6,15 @@ import re
 from pathlib import Path
 
 import pytest
-from accounting import EVICTING, HOUR, VOLATILE, assert_sound, entry_bytes
+from accounting import (
+    EVICTING,
+    HOUR,
+    PROTECTING,
+    VOLATILE,
+    assert_sound,
+    entry_bytes,
+    fill_until_refused,
+)
 from processes import in_child
 
 from shmcache import Cache, EntryTooLarge
@@ -164,3 +172,27 @@ def test_the_remedy_for_too_large_an_entry_works(new_cache, size, excess):
     cache.resize(remedy[1] or size, segments=int(remedy[2]))
     cache.set("key", value)
     assert cache["key"] == value
+
+
+@pytest.mark.parametrize("policy", PROTECTING)
+@pytest.mark.parametrize("resized", [False, True])
+def test_max_entries_protected_entries_fit_however_often_they_are_replaced(
+    new_cache, policy, resized
+):
+    count = 20_000
+    if resized:
+        cache = new_cache("1MB", max_entries=count // 2, policy=policy, hash_seed=1)
+        cache.resize("2MB")
+    else:
+        cache = new_cache("2MB", max_entries=count, policy=policy, hash_seed=1)
+    for key in range(8 * count):
+        cache.delete(key - count)
+        cache[key] = None
+    assert len(cache) == count
+
+
+@pytest.mark.parametrize("max_entries", [3000, 5000, 8000, 17_000])
+def test_a_protecting_policy_gets_no_slots_that_its_ring_cannot_fill(new_cache, max_entries):
+    cache = new_cache("256KB", max_entries=max_entries, policy="noeviction", hash_seed=1)
+    stored, stats = fill_until_refused(cache, None), cache.stats()
+    assert len(stored) >= max_entries or stats.used_bytes > stats.capacity_bytes - 512

@@ -398,7 +398,7 @@ def test_a_repair_never_reads_an_entry_at_an_unaligned_offset(new_cache):
 
     def arm(done, total):
         if region[HEADER.offsets["state"]] & layout.STATE_PHASE_MASK == Phase.MIRRORING:
-            region[region.control("commit_offset")] = CONTROL.offsets["spare_intent"]
+            region[region.control("commit_offset")] = CONTROL.offsets["spare"]
             region[region.control("commit_value")] = 0
             region[region.control("entry_offset")] = 1
             region[region.control("armed")] = 2  # A change in place.

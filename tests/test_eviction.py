@@ -232,3 +232,63 @@ def test_noeviction_keeps_entries_with_a_ttl_too(new_cache):
     stored = fill_until_refused(cache, VALUE, HOUR)
     assert share_kept(cache, stored) == 1
     assert cache.stats().evictions == 0
+
+
+USES = {
+    "get": lambda cache, key: cache.get(key),
+    "add": lambda cache, key: cache.add(key, 0),
+    "copy": lambda cache, key: cache.copy(key, "copy"),
+    "incr": lambda cache, key: cache.incr(key),
+    "set": lambda cache, key: cache.set(key, 0),
+    "touch": lambda cache, key: cache.touch(key, HOUR),
+}
+
+
+@pytest.mark.parametrize("use", USES)
+@pytest.mark.parametrize("read_after", [0, 0.2])
+@pytest.mark.parametrize(
+    ("size", "segments", "value_bytes"),
+    [("256KB", 1, 0), ("256KB", 2, 100), ("1MB", 1, 2000), ("2MB", 64, 1000), ("2MB", 8, 40_000)],
+)
+def test_a_key_used_in_every_tenth_of_the_writes_stays(
+    new_cache, size, segments, value_bytes, read_after, use
+):
+    """Every other entry is read once, so at the first fill all of them have been used."""
+    cache = new_cache(size, segments=segments, hash_seed=1)
+    stats, value = cache.stats(), bytes(value_bytes)
+    held = min(stats.slots, stats.capacity_bytes // entry_bytes(8, value_bytes))
+    busy = []
+    for number in range(3 * held):
+        cache.set(number, value)
+        cache.get(number - int(read_after * held))
+        if number % (held // 10) == 0:
+            assert [key for key in busy if key not in cache] == []
+            for key in busy:
+                USES[use](cache, key)
+            for _ in range(1 + held // 400):
+                busy.append(f"busy {len(busy)}")
+                cache.set(busy[-1], 0)
+    assert cache.stats().evictions > held
+    assert_sound(cache)
+
+
+def test_a_long_run_of_busy_keys_stays(new_cache):
+    cache = new_cache(hash_seed=1)
+    held = capacity(cache)
+    busy = range(-held // 4, 0)
+    for number in range(3 * held):
+        cache.set(number, VALUE)
+        cache.get(number)
+        if number == held * 2 // 3:
+            write(cache, busy)
+        if number > held * 2 // 3 and number % (held // 20) == 0:
+            assert len(cache.get_many(busy)) == len(busy)
+
+
+def test_a_write_finds_room_when_every_entry_is_busy(new_cache):
+    cache = new_cache("256KB", hash_seed=1)
+    keys = range(capacity(cache) + 200)
+    for key in keys:
+        cache.set(key, VALUE)
+        assert len(cache.get_many(keys)) > min(key, 0.9 * capacity(cache))
+    assert_sound(cache)
