@@ -9,10 +9,10 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#include "process.h"
-#include "resize.h"
-#include "sweep.h"
-#include "write.h"
+#include "engine/process.h"
+#include "engine/resize.h"
+#include "engine/sweep.h"
+#include "engine/write.h"
 
 #define GAP 64
 #define ROWS 4

@@ -18,11 +18,12 @@ import atheris
 import msgpack
 
 with atheris.instrument_imports(include=["shmcache"]):
-    from shmcache import codec, snapshot_format, units
-    from shmcache._native import CacheBase
+    from shmcache import codec, units
+    from shmcache._native import CacheBase, RawBase
     from shmcache.errors import CorruptCache, EntryTooLarge, SerializerError, SnapshotError
     from shmcache.layout import Encoding
-    from shmcache.snapshot_format import Record
+    from shmcache.snapshot import _format as snapshot_format
+    from shmcache.snapshot._format import Record
 
 LIMIT = 1 << 20
 HEAD_BYTES = 24
@@ -76,7 +77,7 @@ class Decoder(CacheBase):
 
 def values(data: bytes) -> None:
     with contextlib.suppress(CorruptCache):
-        plain = Decoder()._decode(Encoding.MSGPACK, data)
+        plain = RawBase(Decoder()).decode(Encoding.MSGPACK, data)
         assert repr(plain) == repr(msgpack.unpackb(data, strict_map_key=False))
     try:
         value = codec.unpack(data)

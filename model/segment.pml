@@ -15,7 +15,7 @@
  *   spin -a segment.pml && cc -O2 -DSAFETY -o pan pan.c && ./pan
  *
  * Each of -DNO_CONFIRMATION, -DSTEAL_FROM_THE_LIVING, -DNO_GENERATION and -DNO_REPAIR, given to
- * spin, takes one safeguard out; tests/test_protocol_model.py shows that each is needed. */
+ * spin, takes one safeguard out; tests/engine/test_protocol_model.py shows that each is needed. */
 
 #define RING 4
 #define KEYS 2

@@ -11,9 +11,9 @@ except ModuleNotFoundError as error:
         name=error.name,
     ) from None
 
-from shmcache._files import list_caches
-from shmcache._names import destroy
 from shmcache._options import Serializer
+from shmcache._region.files import list_caches
+from shmcache._region.names import destroy
 from shmcache._types import Entry, SegmentStats, Stats
 from shmcache.cache import Cache
 from shmcache.errors import (

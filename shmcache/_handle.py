@@ -6,14 +6,9 @@ import pickle
 import sys
 import types
 import warnings
-import weakref
-from collections.abc import Callable
 from functools import partial
 from typing import Any, Never, Self
 
-from shmcache import _forks, _names
-from shmcache._failures import failure
-from shmcache._files import Files, Trust
 from shmcache._native import CacheBase
 from shmcache._options import (
     HandleOptions,
@@ -27,18 +22,20 @@ from shmcache._options import (
     size_bytes,
     unknown_option,
 )
-from shmcache._region import Region
-from shmcache._sweeper import Sweeper
+from shmcache._process import forks
+from shmcache._region import names
+from shmcache._region.failures import failure
+from shmcache._region.files import Files, Trust
+from shmcache._region.region import Region
 from shmcache.errors import CacheClosed, OptionsWarning, SerializerError
 from shmcache.layout import Encoding, Phase
 
 
 class Handle(CacheBase):
     # With an instance dict, every method call would look there first.
-    __slots__ = ("__weakref__", "_closed", "_name", "_options", "_recreate", "_region", "_sweeper")
+    __slots__ = ("__weakref__", "_closed", "_name", "_options", "_recreate", "_region")
 
     _region: Region | None
-    _sweeper: Sweeper | None
 
     def __init__(
         self,
@@ -105,10 +102,6 @@ class Handle(CacheBase):
         return cls._opened(name, None, options)
 
     @classmethod
-    def _inspect(cls, name: str) -> Self:
-        return cls._opened(name, None, HandleOptions(inspecting=True))
-
-    @classmethod
     def _opened(cls, name: str, recreate: RegionOptions | None, options: HandleOptions) -> Self:
         handle = cls.__new__(cls)
         handle._open(name, recreate, options)
@@ -123,7 +116,7 @@ class Handle(CacheBase):
         exclusive: bool = False,
     ) -> tuple[Region, bool]:
         self._name, self._options, self._recreate = check_name(name), options, wanted
-        self._region, self._sweeper, self._closed = None, None, False
+        self._region, self._closed = None, False
         try:
             self._default_ttl_ms = self._ttl_ms(options.default_ttl)
         except (TypeError, ValueError) as error:
@@ -137,13 +130,8 @@ class Handle(CacheBase):
             self._encoding = Encoding.CUSTOM
             self._dumps = partial(_dump_bytes, options.serializer)
             self._loads = options.serializer.loads
-        region, created = _names.open_region(name, self._trust(), wanted, exclusive=exclusive)
+        region, created = names.open_region(name, self._trust(), wanted, exclusive=exclusive)
         self._move_to(region)
-        if options.sweep_interval:
-            quiet = options.for_background()
-            attach: Callable[[], Any] = partial(type(self)._opened, name, None, quiet)
-            self._sweeper = Sweeper(attach, options.sweep_interval)
-            weakref.finalize(self, self._sweeper.ask_to_stop)
         return region, created
 
     def _trust(self) -> Trust:
@@ -176,11 +164,11 @@ class Handle(CacheBase):
     def _refresh(self) -> Region:
         """The engine calls this each second, after a fork, and when its region is retired."""
         self._check_open()
-        _forks.notice()
+        forks.notice()
         region = self._region
         if not (region and region.is_usable() and region.has_the_name()):
             try:
-                region, _ = _names.open_region(self._name, self._trust(), self._recreate)
+                region, _ = names.open_region(self._name, self._trust(), self._recreate)
             except OSError as error:
                 if error.errno != errno.ENOSPC or not region:
                     raise
@@ -188,7 +176,7 @@ class Handle(CacheBase):
                 region = None
                 self._detach()
             if not region:
-                region, _ = _names.open_region(self._name, self._trust(), self._recreate)
+                region, _ = names.open_region(self._name, self._trust(), self._recreate)
         self._move_to(region)
         return region
 
@@ -205,14 +193,10 @@ class Handle(CacheBase):
         """Detach this handle. The cache and its entries stay."""
         self._closed = True
         self._detach()
-        sweeper, self._sweeper = self._sweeper, None
-        if sweeper:
-            _forks.notice()
-            sweeper.stop()
 
     def destroy(self) -> None:
         """Remove the cache for every process, and close this handle."""
-        _names.destroy(self._name)
+        names.destroy(self._name)
         self.close()
 
     def __enter__(self) -> Self:

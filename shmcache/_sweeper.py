@@ -5,14 +5,11 @@ import logging
 import threading
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
-from shmcache._background import Background
+from shmcache._process.background import Background
+from shmcache._raw import RawCache
 from shmcache.errors import CacheNotFound
 from shmcache.layout import BOARD_LAST_SWEEP_MS
-
-if TYPE_CHECKING:
-    from shmcache.cache import Cache
 
 
 class _Stopped(Exception):
@@ -22,7 +19,7 @@ class _Stopped(Exception):
 class Sweeper(Background):
     """`attach` opens a handle for one sweep: it cannot create the cache or keep it mapped."""
 
-    def __init__(self, attach: "Callable[[], Cache]", interval: float) -> None:
+    def __init__(self, attach: Callable[[], RawCache], interval: float) -> None:
         self._attach = attach
         self._interval = interval
         super().__init__("shmcache-sweeper")
@@ -36,12 +33,14 @@ class Sweeper(Background):
         while not stop.wait(min(pause, threading.TIMEOUT_MAX)) and stop is self._stop:
             pause = self._interval
             try:
-                with contextlib.suppress(CacheNotFound, _Stopped), self._attach() as cache:
-                    last_ms, now_ms = cache._board(BOARD_LAST_SWEEP_MS), time.time_ns() // 10**6
-                    since = (now_ms - last_ms) / 1000
-                    if 0 <= since < self._interval:
-                        pause -= since
-                    elif cache._board_swap(BOARD_LAST_SWEEP_MS, last_ms, now_ms):
-                        cache.purge_expired(progress=check)
+                with contextlib.suppress(CacheNotFound, _Stopped):
+                    raw = self._attach()
+                    with raw.handle:
+                        last_ms, now_ms = raw.board(BOARD_LAST_SWEEP_MS), time.time_ns() // 10**6
+                        since = (now_ms - last_ms) / 1000
+                        if 0 <= since < self._interval:
+                            pause -= since
+                        elif raw.board_swap(BOARD_LAST_SWEEP_MS, last_ms, now_ms):
+                            raw.purge_expired(check)
             except Exception:
                 logging.getLogger("shmcache").warning("a sweep failed", exc_info=True)

@@ -2,27 +2,28 @@
 
 import os
 import time
+import weakref
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any, ParamSpec, TypeVar, overload
 
-from shmcache import _resize, _stats, snapshot
-from shmcache._checker import check_segment
-from shmcache._failures import Status
+from shmcache import snapshot
 from shmcache._handle import Handle
-from shmcache._loads import MAX_WAIT, MISSING, Loads
-from shmcache._memoize import Decorator, Memoized, memoize
-from shmcache._options import RegionOptions, Seconds
-from shmcache._region import Region
-from shmcache._store import LocalStore
+from shmcache._memo.decorator import Decorator, Memoized, memoize
+from shmcache._memo.loads import MAX_WAIT, MISSING, Loads
+from shmcache._memo.store import LocalStore
+from shmcache._options import HandleOptions, RegionOptions, Seconds
+from shmcache._process import forks
+from shmcache._raw import RawCache
+from shmcache._region import resize, stats
+from shmcache._region.checker import check_segment
+from shmcache._region.failures import Status
+from shmcache._region.region import Region
+from shmcache._sweeper import Sweeper
 from shmcache._types import TTL, Entry, Key, Progress, SegmentStats, Stats
 from shmcache.errors import CorruptCache
 from shmcache.layout import Encoding, Flag
 from shmcache.units import parse_size
-
-# Buckets to a step of an iterator, and to a lock hold of a purge.
-_KEY_BUCKETS = 32
-_PURGE_BUCKETS = 64
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -38,7 +39,32 @@ class Cache(Handle):
     >>> cache.destroy()
     """
 
-    __slots__ = ()
+    __slots__ = ("_sweeper",)
+
+    _sweeper: Sweeper | None
+
+    def _open(
+        self,
+        name: str,
+        wanted: RegionOptions | None,
+        options: HandleOptions,
+        *,
+        exclusive: bool = False,
+    ) -> tuple[Region, bool]:
+        self._sweeper = None
+        opened = super()._open(name, wanted, options, exclusive=exclusive)
+        if options.sweep_interval:
+            self._sweeper = Sweeper(RawCache(self).reopener(), options.sweep_interval)
+            weakref.finalize(self, self._sweeper.ask_to_stop)
+        return opened
+
+    def close(self) -> None:
+        """Detach this handle. The cache and its entries stay."""
+        super().close()
+        sweeper, self._sweeper = self._sweeper, None
+        if sweeper:
+            forks.notice()
+            sweeper.stop()
 
     def __bool__(self) -> bool:
         return True
@@ -86,17 +112,7 @@ class Cache(Handle):
 
     def delete_prefix(self, prefix: str | bytes) -> int:
         """Remove the keys of the prefix's type that start with it. Return how many."""
-        _check_prefix(prefix)
-        self._spoil_tokens()
-        return self.delete_many(self.keys(prefix))
-
-    def _spoil_tokens(self) -> None:
-        """After this, no load that has begun can still store its result."""
-        region = self._current()
-        region.engine.spoil_tokens()
-        # One may have checked its token and not yet published, so pass through every lock.
-        for index in range(region.geometry.segments):
-            region.step(partial(region.engine.purge, index, 0, 0), self._lock_timeout)
+        return RawCache(self).delete_prefix(prefix)
 
     def transform(
         self, key: Key, fn: Callable[[Any], Any], default: Any = ..., ttl: TTL = ...
@@ -106,23 +122,25 @@ class Cache(Handle):
         An absent key starts from `default`, or is a KeyError. The deadline stays unless `ttl` is
         given.
         """
-        self._ttl_ms(ttl)
+        raw = RawCache(self)
+        raw.ttl_ms(ttl)
         while True:
-            seen = self._read_raw(key)
+            seen = raw.read_raw(key)
             if seen is None and default is ...:
                 raise KeyError(key)
-            value = fn(default if seen is None else self._decode(seen[0], seen[1]))
+            value = fn(default if seen is None else raw.decode(seen[0], seen[1]))
             if isinstance(value, memoryview):
                 value = bytes(value)
-            if self._write_if(key, value, ttl, seen, keep_deadline=ttl is ...):
+            if raw.write_if(key, value, ttl, seen, keep_deadline=ttl is ...):
                 return value
 
     def _make_counter(self, key: Key) -> None:
         """For `incr`: turn a number that a custom serializer wrote into one the engine knows."""
-        seen = self._read_raw(key)
+        raw = RawCache(self)
+        seen = raw.read_raw(key)
         if seen is None or seen[0] in (Encoding.INT, Encoding.FLOAT):
             return
-        value = self._decode(seen[0], seen[1])
+        value = raw.decode(seen[0], seen[1])
         if type(value) not in (int, float):
             raise TypeError(
                 f"the value of {key!r} is a {type(value).__name__}, not an int or a float; "
@@ -130,7 +148,7 @@ class Cache(Handle):
             )
         if type(value) is int and not -(1 << 63) <= value < 1 << 63:
             raise self._failure(Status.OVERFLOW, 0)
-        self._write_if(key, value, None, seen, keep_deadline=True, as_counter=True)
+        raw.write_if(key, value, None, seen, keep_deadline=True, as_counter=True)
 
     def get_or_load(
         self,
@@ -147,10 +165,12 @@ class Cache(Handle):
         For `stale_ttl` after `ttl`, the old value is served while a thread refreshes it.
         """
         if stale_ttl is not None or max_wait is not MAX_WAIT or not callable(loader):
-            return Loads(LocalStore(self), ttl, stale_ttl, max_wait).get(key, loader)
+            return Loads(LocalStore(RawCache(self)), ttl, stale_ttl, max_wait).get(key, loader)
         self._ttl_ms(ttl)
         value: _T = self.get(key, MISSING)
-        return Loads(LocalStore(self), ttl).load(key, loader) if value is MISSING else value
+        return (
+            Loads(LocalStore(RawCache(self)), ttl).load(key, loader) if value is MISSING else value
+        )
 
     async def aget_or_load(
         self,
@@ -163,10 +183,16 @@ class Cache(Handle):
     ) -> _T:
         """Like `get_or_load`, but await `loader()`, and let other tasks run while waiting."""
         if stale_ttl is not None or max_wait is not MAX_WAIT or not callable(loader):
-            return await Loads(LocalStore(self), ttl, stale_ttl, max_wait).aget(key, loader)
+            return await Loads(LocalStore(RawCache(self)), ttl, stale_ttl, max_wait).aget(
+                key, loader
+            )
         self._ttl_ms(ttl)
         value: _T = self.get(key, MISSING)
-        return await Loads(LocalStore(self), ttl).aload(key, loader) if value is MISSING else value
+        return (
+            await Loads(LocalStore(RawCache(self)), ttl).aload(key, loader)
+            if value is MISSING
+            else value
+        )
 
     @overload
     def memoize(self, ttl: Callable[_P, _T], /) -> Memoized[_P, _T]: ...
@@ -194,18 +220,18 @@ class Cache(Handle):
         `key` takes the same arguments and returns what identifies the call. `name` identifies the
         function, in place of its module and name. The other options are those of `get_or_load`.
         """
-        return memoize(LocalStore(self), ttl, key, name, stale_ttl, max_wait)
+        return memoize(LocalStore(RawCache(self)), ttl, key, name, stale_ttl, max_wait)
 
     def ttl(self, key: Key) -> float | None:
         """Return the seconds left, or None if it never expires. KeyError if absent."""
-        deadline_ms, _ = self._describe(key)
+        deadline_ms, _ = RawCache(self).describe(key)
         if deadline_ms is None:
             return None
         return max(deadline_ms - time.time_ns() // 10**6, 1) / 1000
 
     def get_entry(self, key: Key) -> Entry | None:
         """Return the value with its times and size. Like `peek`, this counts nothing."""
-        found = self._read(key, False)
+        found = RawCache(self).read(key, False)
         if found is None:
             return None
         value, created_ms, deadline_ms, size = found
@@ -219,11 +245,11 @@ class Cache(Handle):
                 f"cache {self.name!r} does not count hits per key; "
                 "create it with track_key_hits=True"
             )
-        return self._describe(key)[1]
+        return RawCache(self).describe(key)[1]
 
     def keys(self, prefix: str | bytes | None = None) -> Iterator[Key]:
         """Yield the keys lazily: once each, if they stay throughout. Counts nothing."""
-        return filter(self.__contains__, self._scan(prefix))
+        return filter(self.__contains__, RawCache(self).scan(prefix))
 
     def values(self) -> Iterator[Any]:
         """Yield the values, as `keys` yields the keys."""
@@ -231,26 +257,9 @@ class Cache(Handle):
 
     def items(self, prefix: str | bytes | None = None) -> Iterator[tuple[Key, Any]]:
         """Yield the keys with their values, as `keys` does."""
-        found = ((key, self._read(key, False)) for key in self._scan(prefix))
+        raw = RawCache(self)
+        found = ((key, raw.read(key, False)) for key in raw.scan(prefix))
         return ((key, entry[0]) for key, entry in found if entry)
-
-    def _scan(self, prefix: Any) -> Iterator[Key]:
-        """The keys in the slots, which may since have expired, been deleted or moved on."""
-        self._enter()
-        keys: Iterator[Any] = self._scan_slots()
-        if prefix is None:
-            return keys
-        kind: Any = _check_prefix(prefix)
-        return (key for key in keys if isinstance(key, kind) and key.startswith(prefix))
-
-    def _scan_slots(self) -> Iterator[Key]:
-        # Stays with this region through a resize: in the next, the slots are in another order.
-        region = self._current()
-        keys: list[Key] = []
-        for index, bucket in _bucket_steps(region, _KEY_BUCKETS):
-            step = partial(region.engine.keys, index, bucket, _KEY_BUCKETS, keys)
-            region.step(step, self._lock_timeout)
-            yield from keys
 
     def clear(self) -> None:
         """Remove every entry, segment by segment. This also mends a damaged cache."""
@@ -266,20 +275,7 @@ class Cache(Handle):
 
     def purge_expired(self, *, progress: Progress | None = None) -> int:
         """Remove the expired entries, in short lock holds. Return how many."""
-        purged = 0
-        while True:
-            region = self._current()
-            buckets = region.geometry.buckets
-            for index, bucket in _bucket_steps(region, _PURGE_BUCKETS):
-                step = partial(region.engine.purge, index, bucket, _PURGE_BUCKETS)
-                if (removed := region.step(step, self._lock_timeout)) == Status.MOVED:
-                    break
-                purged += removed
-                if progress:
-                    done = index * buckets + min(bucket + _PURGE_BUCKETS, buckets)
-                    progress(done, buckets * region.geometry.segments)
-            else:
-                return purged
+        return RawCache(self).purge_expired(progress)
 
     def resize(
         self,
@@ -294,7 +290,7 @@ class Cache(Handle):
         Shrinking evicts by the policy, or raises CacheFull and changes nothing.
         """
         wanted = RegionOptions(parse_size(size), segments, max_entries)
-        _resize.resize(self._refresh, wanted, self._lock_timeout, progress)
+        resize.resize(self._refresh, wanted, self._lock_timeout, progress)
 
     def save(self, path: str | os.PathLike[str], *, progress: Progress | None = None) -> int:
         """Write the entries to a snapshot file, replacing it atomically. Return how many."""
@@ -306,11 +302,11 @@ class Cache(Handle):
 
     def stats(self) -> Stats:
         """Return the counters, summed over all processes, dead ones too."""
-        return _stats.read_stats(self._current())
+        return stats.read_stats(self._current())
 
     def segment_stats(self) -> list[SegmentStats]:
         """Return each segment's share of the entries, bytes and evictions."""
-        return _stats.read_segment_stats(self._current())
+        return stats.read_segment_stats(self._current())
 
     def reset_stats(self) -> None:
         """Start the counters from zero, for every process."""
@@ -337,15 +333,3 @@ class Cache(Handle):
 
 
 Cache._own_methods()
-
-
-def _check_prefix(prefix: object) -> type:
-    if not isinstance(prefix, str | bytes):
-        raise TypeError(f"a prefix must be str or bytes, not {type(prefix).__name__}")
-    return str if isinstance(prefix, str) else bytes
-
-
-def _bucket_steps(region: Region, buckets: int) -> Iterator[tuple[int, int]]:
-    for index in range(region.geometry.segments):
-        for bucket in range(0, region.geometry.buckets, buckets):
-            yield index, bucket

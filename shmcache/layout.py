@@ -1,6 +1,6 @@
 """The region's format: every struct, and the geometry for a given size.
 
-native/format.h declares the same bytes, with their bit diagrams; a test holds the two together.
+native/engine/format.h declares the same bytes, with bit diagrams; a test holds the two together.
 
     region   | header | process table | epochs | segment 0 | segment 1 | ... |
     segment  | control block | slot table | ghost table | key hits, if tracked | ring |

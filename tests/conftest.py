@@ -5,6 +5,19 @@ import pytest
 import shmcache
 
 
+def pytest_addoption(parser):
+    parser.addoption("--long", action="store_true", help="also run the tests marked long")
+
+
+def pytest_collection_modifyitems(config, items):
+    left_out = (
+        [] if config.getoption("--long") else [i for i in items if i.get_closest_marker("long")]
+    )
+    if left_out:
+        config.hook.pytest_deselected(items=left_out)
+        items[:] = [item for item in items if not item.get_closest_marker("long")]
+
+
 @pytest.fixture
 def new_name():
     """Makes cache names that no other test uses, and destroys those caches afterwards."""

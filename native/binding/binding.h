@@ -8,8 +8,8 @@
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
-#include "engine.h"
-#include "files.h"
+#include "engine/engine.h"
+#include "engine/files.h"
 
 #define FIELD_NAMES 1024
 
@@ -19,6 +19,7 @@ struct module_state {
     PyTypeObject *memory_type;
     PyTypeObject *engine_type;
     PyTypeObject *cache_type;
+    PyTypeObject *raw_type;
     PyTypeObject *shortcut_type;
     PyObject *entry_too_large;
     PyObject *timedelta;
@@ -60,7 +61,8 @@ typedef struct {
 
 extern PyModuleDef native_module;
 extern PyMethodDef file_functions[];
-extern PyType_Spec lock_file_spec, claim_spec, memory_spec, engine_spec, cache_spec, shortcut_spec;
+extern PyType_Spec lock_file_spec, claim_spec, memory_spec, engine_spec, cache_spec, raw_spec,
+    shortcut_spec;
 
 #define AS_METHOD(function) ((PyCFunction)(void (*)(void))(function))
 #define FAST_ARGUMENTS PyObject *const *args, Py_ssize_t nargs, PyObject *kwnames

@@ -50,7 +50,7 @@ static PyObject *cache_enter(CacheObject *self, PyObject *Py_UNUSED(ignored)) {
     return call_enter_current(&call) ? Py_NewRef(Py_None) : NULL;
 }
 
-static PyObject *cache_ttl_ms(CacheObject *self, PyObject *ttl) {
+PyObject *cache_ttl_ms(CacheObject *self, PyObject *ttl) {
     uint64_t ttl_ms;
     return ttl_parse(self, ttl, &ttl_ms) ? PyLong_FromUnsignedLongLong(ttl_ms) : NULL;
 }
@@ -91,16 +91,6 @@ static PyMethodDef methods[] = {
                "`ttl`;\nif `initial` is None it is a KeyError."),
     FAST(decr, "decr($self, key, delta=1, *, initial=0, ttl=...)\n--\n\n"
                "Subtract from a number, as `incr` adds."),
-    PRIVATE(read, METH_FASTCALL | METH_KEYWORDS),
-    PRIVATE(read_raw, METH_O),
-    PRIVATE(describe, METH_O),
-    PRIVATE(encode, METH_VARARGS),
-    PRIVATE(decode, METH_VARARGS),
-    PRIVATE(token, METH_O),
-    PRIVATE(write_raw, METH_VARARGS),
-    PRIVATE(write_if, METH_VARARGS | METH_KEYWORDS),
-    PRIVATE(board, METH_O),
-    PRIVATE(board_swap, METH_VARARGS),
     PRIVATE(use, METH_O),
     PRIVATE(enter, METH_NOARGS),
     PRIVATE(ttl_ms, METH_O),

@@ -1,9 +1,9 @@
 /* What happens between the attempts of a call. Python code and other threads may run here. */
 #include "call.h"
 
-#include "lock.h"
-#include "process.h"
-#include "read.h"
+#include "engine/lock.h"
+#include "engine/process.h"
+#include "engine/read.h"
 
 bool call_refresh(struct call *call) {
     do {

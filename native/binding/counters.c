@@ -1,8 +1,8 @@
 /* incr and decr. */
 #include "arguments.h"
+#include "engine/write.h"
 #include "methods.h"
 #include "values.h"
-#include "write.h"
 
 static bool number_parse(const char *name, PyObject *object, struct shm_number *number) {
     if (PyFloat_Check(object) && isfinite(PyFloat_AS_DOUBLE(object))) {

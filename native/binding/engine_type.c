@@ -2,11 +2,11 @@
  * returns the engine's status, and Python does the waiting. */
 #include "binding.h"
 
-#include "process.h"
-#include "read.h"
-#include "resize.h"
-#include "sweep.h"
-#include "write.h"
+#include "engine/process.h"
+#include "engine/read.h"
+#include "engine/resize.h"
+#include "engine/sweep.h"
+#include "engine/write.h"
 
 static bool open_semaphores(EngineObject *self, PyObject *names) {
     for (unsigned index = 0; index <= self->core.segment_mask; index++) {

@@ -2,7 +2,7 @@
  * cache's file, since a signal handler could close it between any two lines. */
 #include "binding.h"
 
-#include "resize.h"
+#include "engine/resize.h"
 
 /* Paths arrive as bytes. A judged file is a tuple of its path, its inode and its owner. */
 static int parse_judged(PyObject *object, struct judged_file *file) {
@@ -35,7 +35,7 @@ static PyObject *memory_from(PyObject *module, struct mapping *mapping) {
     return (PyObject *)self;
 }
 
-static PyObject *map_file(PyObject *module, PyObject *judged) {
+static PyObject *map_judged_file(PyObject *module, PyObject *judged) {
     struct judged_file file;
     struct mapping mapping;
     if (!parse_judged(judged, &file))
@@ -109,7 +109,7 @@ static PyObject *hand_over(PyObject *module, PyObject *args) {
 }
 
 PyMethodDef file_functions[] = {
-    {"map_file", map_file, METH_O, NULL},
+    {"map_judged_file", map_judged_file, METH_O, NULL},
     {"create_file", create_file, METH_VARARGS, NULL},
     {"is_unused", is_unused, METH_O, NULL},
     {"give_file", give_file, METH_VARARGS, NULL},

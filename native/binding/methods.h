@@ -1,8 +1,11 @@
-/* The methods that shmcache.Cache inherits. cache_type.c lists and documents them. */
+/* A handle's operations. cache_type.c lists the public ones, and raw_type.c the inner ones. */
 #ifndef SHM_METHODS_H
 #define SHM_METHODS_H
 
 #include "binding.h"
+
+/* cache_type.c */
+PyObject *cache_ttl_ms(CacheObject *self, PyObject *ttl);
 
 /* reads.c */
 PyObject *cache_get(CacheObject *self, FAST_ARGUMENTS);

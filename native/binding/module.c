@@ -13,6 +13,7 @@
     action(state->memory_type);                                                                    \
     action(state->engine_type);                                                                    \
     action(state->cache_type);                                                                     \
+    action(state->raw_type);                                                                       \
     action(state->shortcut_type);                                                                  \
     action(state->entry_too_large);                                                                \
     action(state->timedelta);                                                                      \
@@ -39,6 +40,7 @@ static int module_exec(PyObject *module) {
         !add_type(module, &memory_spec, &state->memory_type) ||
         !add_type(module, &engine_spec, &state->engine_type) ||
         !add_type(module, &cache_spec, &state->cache_type) ||
+        !add_type(module, &raw_spec, &state->raw_type) ||
         !add_type(module, &shortcut_spec, &state->shortcut_type) ||
         !import_name("shmcache.errors", "EntryTooLarge", &state->entry_too_large) ||
         !import_name("datetime", "timedelta", &state->timedelta) ||

@@ -219,7 +219,7 @@ PyObject *cache_describe(CacheObject *self, PyObject *key) {
 }
 
 PyObject *cache_read(CacheObject *self, FAST_ARGUMENTS) {
-    static const struct signature signature = {"_read", 2, 2, {"key", "count"}};
+    static const struct signature signature = {"read", 2, 2, {"key", "count"}};
     PyObject *given[MAX_PARAMETERS], *value;
     struct call call = {.cache = self};
     struct fetch fetch;

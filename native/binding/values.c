@@ -1,7 +1,7 @@
 /* Encoding and decoding. What this stores, it can read back as the same type. */
 #include "values.h"
 
-#include "plain.h"
+#include "codec/plain.h"
 
 /* Replaces a limit of 0 with the cache's own. */
 static bool settle_limit(CacheObject *cache, size_t *limit) {

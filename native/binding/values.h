@@ -3,7 +3,7 @@
 #define SHM_VALUES_H
 
 #include "call.h"
-#include "read.h"
+#include "engine/read.h"
 
 /* Borrows from the Python object. Must not be copied, and needs value_release. */
 struct value {

@@ -1,8 +1,8 @@
 /* The methods that store and remove. Values are encoded before the lock and decoded after it. */
 #include "arguments.h"
+#include "engine/write.h"
 #include "methods.h"
 #include "values.h"
-#include "write.h"
 
 SHM_INLINE int set_key(CacheObject *self, PyObject *key_object, PyObject *object, PyObject *ttl) {
     struct key key;

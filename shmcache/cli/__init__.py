@@ -10,14 +10,14 @@ import warnings
 from collections.abc import Sequence
 
 import shmcache
-from shmcache.cli import _caches, _entries, _listing, _maintenance, _stats, _top
+from shmcache.cli import _caches, _entries, _listing, _maintenance, _stats, top
 from shmcache.cli._arguments import Commands, Parser
 from shmcache.cli._output import Failure, complain, describe_error, finish_output, flush
 from shmcache.errors import CacheError
 
 __all__ = ["main"]
 
-_COMMAND_MODULES = (_listing, _stats, _top, _entries, _maintenance, _caches)
+_COMMAND_MODULES = (_listing, _stats, top, _entries, _maintenance, _caches)
 
 _EPILOG = """\
 examples:

@@ -5,6 +5,7 @@ from typing import Any
 
 import shmcache
 from shmcache import Cache
+from shmcache._raw import inspect
 from shmcache.cli import _arguments
 from shmcache.cli._output import Failure, counted, say
 from shmcache.cli._progress import Progress
@@ -125,7 +126,7 @@ def _create(args: argparse.Namespace) -> None:
 
 
 def _resize(args: argparse.Namespace) -> None:
-    with Cache._inspect(args.name) as cache:
+    with inspect(Cache, args.name) as cache:
         old_size = cache.size
         with Progress("resizing") as progress:
             cache.resize(args.size, progress=progress, **_given(args, _GEOMETRY_OPTIONS))

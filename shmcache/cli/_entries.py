@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 from itertools import islice
 
 from shmcache import Cache
+from shmcache._raw import RawCache, inspect
 from shmcache.cli import _arguments
 from shmcache.cli._keys import (
     Key,
@@ -118,7 +119,7 @@ def _keys(args: argparse.Namespace) -> None:
     prefix = None if args.prefix is None else parse_prefix(args.prefix, args.key_type)
     show = repr if args.literal else show_key
     terminal = is_terminal(sys.stdout)
-    with Cache._inspect(args.name) as cache:
+    with inspect(Cache, args.name) as cache:
         if args.long:
             say(_long_row("TYPE", "SIZE", "TTL", "KEY"))
         for key in islice(cache.keys(prefix), args.limit):
@@ -139,7 +140,7 @@ def _without_nul(shown: str) -> str:
 
 
 def _print_long(cache: Cache, key: Key, shown: str) -> None:
-    raw = cache._read_raw(key)
+    raw = RawCache(cache).read_raw(key)
     if raw is not None:
         _, data, _, deadline_ms = raw
         say(_long_row(type(key).__name__, format_size(len(data)), _time_left(deadline_ms), shown))
@@ -157,7 +158,7 @@ def _time_left(deadline_ms: int | None) -> str:
 
 def _get(args: argparse.Namespace) -> None:
     key = parse_key(args.key, args.key_type)
-    with Cache._inspect(args.name) as cache:
+    with inspect(Cache, args.name) as cache:
         if args.info:
             _print_info(cache, key)
         elif args.raw:
@@ -167,7 +168,7 @@ def _get(args: argparse.Namespace) -> None:
 
 
 def _read_raw(cache: Cache, key: Key) -> tuple[int, bytes, int, int | None]:
-    raw = cache._read_raw(key)
+    raw = RawCache(cache).read_raw(key)
     if raw is None:
         raise missing_key(cache, key)
     return raw
@@ -214,7 +215,7 @@ def _moment(epoch_ms: int) -> str:
 
 def _set(args: argparse.Namespace) -> None:
     key = parse_key(args.key, args.key_type)
-    with Cache._inspect(args.name) as cache:
+    with inspect(Cache, args.name) as cache:
         value = read_value(
             args.value, as_json=args.json, as_text=args.text, max_entry_bytes=cache.max_entry_size
         )
@@ -226,7 +227,7 @@ def _delete(args: argparse.Namespace) -> None:
         _delete_prefixes(args)
         return
     keys = dict.fromkeys(parse_key(text, args.key_type) for text in args.keys)
-    with Cache._inspect(args.name) as cache:
+    with inspect(Cache, args.name) as cache:
         absent = [key for key in keys if not cache.delete(key)]
         if absent and not args.missing_ok:
             failure = missing_key(cache, absent[0])
@@ -240,6 +241,6 @@ def _delete_prefixes(args: argparse.Namespace) -> None:
     prefixes = [parse_prefix(text, args.key_type) for text in args.keys]
     if not all(prefixes):  # Most likely a shell variable that was not set.
         raise ValueError("an empty prefix matches every key; to delete them all, use clear")
-    with Cache._inspect(args.name) as cache:
+    with inspect(Cache, args.name) as cache:
         deleted = sum(cache.delete_prefix(prefix) for prefix in prefixes)
     say(f"deleted {counted(deleted)}")

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass
 
 from shmcache import Cache, list_caches
+from shmcache._raw import inspect
 from shmcache.cli._arguments import Commands
 from shmcache.cli._output import describe_error, say, table
 from shmcache.cli._stats_view import Sample, fullness, hit_rate
@@ -39,7 +40,7 @@ def survey(
     for name in sorted(list_caches() if names is None else names):
         found: Sample | Unreadable
         try:
-            with Cache._inspect(name) as cache:
+            with inspect(Cache, name) as cache:
                 found = Sample.take(cache, with_segments=with_segments)
         except (CacheError, OSError) as error:
             if isinstance(error, FileNotFoundError) and name not in list_caches():

@@ -4,6 +4,7 @@ import argparse
 from contextlib import suppress
 
 from shmcache import Cache
+from shmcache._raw import inspect
 from shmcache.cli._arguments import Commands
 from shmcache.cli._output import Failure, counted, say
 from shmcache.cli._progress import Progress
@@ -42,19 +43,19 @@ def register(commands: Commands) -> None:
 
 
 def _clear(args: argparse.Namespace) -> None:
-    with Cache._inspect(args.name) as cache:
+    with inspect(Cache, args.name) as cache:
         cache.clear()
     say(f"cleared {args.name}")
 
 
 def _purge(args: argparse.Namespace) -> None:
-    with Cache._inspect(args.name) as cache, Progress("purging") as progress:
+    with inspect(Cache, args.name) as cache, Progress("purging") as progress:
         purged = cache.purge_expired(progress=progress)
     say(f"purged {counted(purged, 'expired entry', 'expired entries')}")
 
 
 def _check(args: argparse.Namespace) -> None:
-    with Cache._inspect(args.name) as cache, Progress("checking") as progress:
+    with inspect(Cache, args.name) as cache, Progress("checking") as progress:
         problems = cache.check(progress=progress)
     if not problems:
         say(f"{args.name} is healthy")
@@ -69,12 +70,12 @@ def _check(args: argparse.Namespace) -> None:
 
 
 def _save(args: argparse.Namespace) -> None:
-    with Cache._inspect(args.name) as cache, Progress("saving") as progress:
+    with inspect(Cache, args.name) as cache, Progress("saving") as progress:
         saved = cache.save(args.path, progress=progress)
     say(f"saved {counted(saved)} to {args.path}")
 
 
 def _load(args: argparse.Namespace) -> None:
-    with Cache._inspect(args.name) as cache, Progress("loading") as progress:
+    with inspect(Cache, args.name) as cache, Progress("loading") as progress:
         loaded = cache.load(args.path, progress=progress)
     say(f"loaded {counted(loaded)} from {args.path}")

@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import asdict
 
 from shmcache import Cache, _metrics
+from shmcache._raw import inspect
 from shmcache.cli import _arguments
 from shmcache.cli._output import can_redraw, flush, say, write
 from shmcache.cli._stats_view import Sample, readable
@@ -76,7 +77,7 @@ def _stats(args: argparse.Namespace) -> None:
 
 def _sample(name: str, with_segments: bool) -> Sample:
     # Attached only for the moment, so that a watcher keeps no destroyed region's memory in use.
-    with Cache._inspect(name) as cache:
+    with inspect(Cache, name) as cache:
         return Sample.take(cache, with_segments=with_segments)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from shmcache import Cache, CacheError, CacheNotFound, list_caches
 from shmcache._metrics import Reading, families
 from shmcache._options import check_name
+from shmcache._raw import inspect
 
 try:
     from prometheus_client import registry
@@ -59,7 +60,7 @@ class Collector(registry.Collector):
         return self._metrics(readings)
 
     def _read(self, name: str) -> Reading:
-        with Cache._inspect(name) as cache:
+        with inspect(Cache, name) as cache:
             segment_stats = cache.segment_stats() if self._segments else None
             return Reading(cache.policy, cache.stats(), segment_stats)
 

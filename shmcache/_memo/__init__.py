@@ -1,0 +1,1 @@
+"""Loading through a cache, and the memoize decorator on top of that."""

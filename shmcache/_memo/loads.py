@@ -1,0 +1,213 @@
+"""Reading through to a loader: one caller loads, the rest wait, and stale values are refreshed.
+
+asyncio is imported on use, since it takes longer to import than this package.
+"""
+
+import contextvars
+import inspect
+import logging
+import math
+import threading
+import time
+from collections.abc import Awaitable, Callable
+from typing import Any, Generic, TypeVar
+
+from shmcache._memo.store import Store
+from shmcache._memo.turns import Turn
+from shmcache._options import Seconds
+from shmcache._process import forks
+from shmcache._types import TTL, Key
+
+K = TypeVar("K", bound=Key)
+T = TypeVar("T")
+
+MISSING: Any = object()
+MAX_WAIT = 30.0
+MAX_REFRESH_THREADS = 32
+
+_refreshing_in_threads: set[Turn] = set()
+# An event loop holds its tasks only weakly.
+_refresh_tasks: set[object] = set()
+forks.in_child(_refreshing_in_threads.clear)
+
+
+class Loads(Generic[K]):
+    """A store, with checked options for loading into it."""
+
+    __slots__ = ("_max_wait", "_stale_ms", "_ttl", "store")
+
+    def __init__(
+        self,
+        store: Store[K],
+        ttl: TTL = ...,
+        stale_ttl: Seconds | None = None,
+        max_wait: Seconds | None = MAX_WAIT,
+    ) -> None:
+        self.store = store
+        ttl_ms = store.ttl_ms(ttl)
+        self._stale_ms = self._milliseconds("stale_ttl", stale_ttl, "to serve no stale values")
+        if self._stale_ms and not ttl_ms:
+            raise ValueError("stale_ttl needs a ttl: a value that never expires is never stale")
+        self._ttl = (ttl_ms + self._stale_ms) / 1000 or None
+        wait_ms = self._milliseconds("max_wait", max_wait, "to wait without limit")
+        self._max_wait = wait_ms / 1000 or math.inf
+
+    def _milliseconds(self, option: str, value: Seconds | None, none_means: str) -> int:
+        try:
+            return self.store.ttl_ms(value)
+        except (TypeError, ValueError) as error:
+            raise type(error)(
+                f"{option} must be seconds or a timedelta, above zero and at most 1,000 years, "
+                f"not {value!r}; use None {none_means}"
+            ) from None
+
+    @property
+    def serves_stale(self) -> bool:
+        return self._stale_ms > 0
+
+    def get(self, key: K, loader: Callable[[], T]) -> T:
+        _check_loader(loader)
+        found = self.store.read(key, True)
+        if found is None:
+            return self.load(key, loader)
+        if self._is_stale(found[1]):
+            self._refresh_in_thread(key, loader)
+        value: T = found[0]
+        return value
+
+    async def aget(self, key: K, loader: Callable[[], Awaitable[T]]) -> T:
+        _check_loader(loader)
+        found = self.store.read(key, True)
+        if found is None:
+            return await self.aload(key, loader)
+        if self._is_stale(found[1]):
+            self._refresh_in_task(key, loader)
+        value: T = found[0]
+        return value
+
+    def load(self, key: K, loader: Callable[[], T]) -> T:
+        """What follows a miss, which the caller has counted."""
+        value: T
+        with Turn(self.store, key) as turn:
+            for pause in turn.waits(self._max_wait):
+                time.sleep(pause)
+                if found := self.store.read(key, False):
+                    break
+            else:
+                ticket, found = self._begin(key, turn)
+                if not found:
+                    return self._finish(key, turn, ticket, loader())
+            value, _ = found
+            return value
+
+    async def aload(self, key: K, loader: Callable[[], Awaitable[T]]) -> T:
+        import asyncio
+
+        value: T
+        with Turn(self.store, key, asyncio.get_running_loop()) as turn:
+            for pause in turn.waits(self._max_wait):
+                await asyncio.sleep(pause)
+                if found := self.store.read(key, False):
+                    break
+            else:
+                ticket, found = self._begin(key, turn)
+                if not found:
+                    return self._finish(key, turn, ticket, await _awaitable(loader()))
+            value, _ = found
+            return value
+
+    def _begin(self, key: K, turn: Turn) -> tuple[Any, tuple[Any, int | None] | None]:
+        """The ticket, and what the last holder of the lease may have stored."""
+        turn.start_loading()
+        # In this order, any write is either found here or noticed by `finish`.
+        return self.store.begin(key), self.store.read(key, False)
+
+    def _finish(self, key: K, turn: Turn, ticket: Any, value: T) -> T:
+        if inspect.iscoroutine(value):
+            value.close()
+            raise TypeError(
+                "the loader returned a coroutine; use aget_or_load, or memoize an `async def` "
+                "that awaits it"
+            )
+        if not turn.nested:
+            turn.note_room(self.store.finish(key, value, self._ttl, ticket))
+        return value
+
+    def _is_stale(self, deadline_ms: int | None) -> bool:
+        if deadline_ms is None or not self._stale_ms:
+            return False
+        return time.time() * 1000 >= deadline_ms - self._stale_ms
+
+    def _refresh_in_thread(self, key: K, loader: Callable[[], object]) -> None:
+        def refresh() -> None:
+            try:
+                with turn:
+                    ticket, found = self._begin(key, turn)
+                    if not found or self._is_stale(found[1]):
+                        self._finish(key, turn, ticket, loader())
+            except Exception:
+                _log_failed_refresh(key)
+            finally:
+                _refreshing_in_threads.discard(turn)
+
+        if len(_refreshing_in_threads) >= MAX_REFRESH_THREADS:
+            return
+        turn = Turn(self.store, key)
+        turn.hand_over()
+        try:
+            if turn.take():
+                _refreshing_in_threads.add(turn)
+                run = contextvars.copy_context().run
+                threading.Thread(None, run, "shmcache-refresh", (refresh,), daemon=True).start()
+        except BaseException as error:
+            _refreshing_in_threads.discard(turn)
+            turn.end()
+            if not isinstance(error, RuntimeError):  # Out of threads, or shutting down.
+                raise
+            _log_failed_refresh(key)
+
+    def _refresh_in_task(self, key: K, loader: Callable[[], Awaitable[object]]) -> None:
+        import asyncio
+
+        async def refresh() -> None:
+            try:
+                with turn:
+                    ticket, found = self._begin(key, turn)
+                    if not found or self._is_stale(found[1]):
+                        self._finish(key, turn, ticket, await _awaitable(loader()))
+            except Exception:
+                _log_failed_refresh(key)
+
+        loop = asyncio.get_running_loop()
+        turn = Turn(self.store, key, loop)
+        try:
+            if turn.take():
+                task = loop.create_task(refresh(), name="shmcache-refresh")
+                _refresh_tasks.add(task)
+                task.add_done_callback(_refresh_tasks.discard)
+                # A task that is cancelled before its first step runs none of its code.
+                task.add_done_callback(lambda _: turn.end())
+        except BaseException:
+            turn.end()
+            raise
+
+
+def _check_loader(loader: object) -> None:
+    if not callable(loader):
+        raise TypeError(
+            f"loader must be a function of no arguments, not {type(loader).__name__}; "
+            "pass `lambda: fetch(...)` rather than `fetch(...)`"
+        )
+
+
+def _awaitable(result: Awaitable[T]) -> Awaitable[T]:
+    if inspect.isawaitable(result):
+        return result
+    raise TypeError(
+        f"the loader returned {type(result).__name__}, which cannot be awaited; for a blocking "
+        "function, pass `lambda: asyncio.to_thread(function)`"
+    )
+
+
+def _log_failed_refresh(key: Key) -> None:
+    logging.getLogger("shmcache").exception("could not refresh %r in the background", key)

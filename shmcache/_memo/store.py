@@ -1,0 +1,109 @@
+"""What loading and memoizing need of a cache, and how one shared-memory cache provides it."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, Protocol, TypeVar
+
+import mmh3
+
+from shmcache._raw import RawCache
+from shmcache._types import TTL, Key
+from shmcache.errors import CacheFull, EntryTooLarge, LockTimeout
+from shmcache.layout import LEASE_BYTES
+
+K_contra = TypeVar("K_contra", bound=Key, contravariant=True)
+
+
+class Lease(Protocol):
+    """The right to load one key. It excludes threads and processes, and ends with its holder."""
+
+    def take(self) -> bool:
+        """Try once, without waiting."""
+
+    def release(self) -> None:
+        """Does nothing unless this process holds the lease through this object."""
+
+
+class Store(Protocol[K_contra]):
+    @property
+    def get(self) -> Callable[[K_contra, Any], Any]:
+        """`get(key, default)`. A memoized function looks this up once, and a hit calls no more."""
+
+    def scope(self) -> Hashable:
+        """Equal for the stores in this process that hold the same entries."""
+
+    def ttl_ms(self, ttl: TTL, /) -> int:
+        """Check a TTL. Give 0 for None, and the default for Ellipsis."""
+
+    def read(self, key: K_contra, count: bool, /) -> tuple[Any, int | None] | None:
+        """The value and its deadline in Unix milliseconds. With `count`, a hit or a miss."""
+
+    def begin(self, key: K_contra, /) -> Any:
+        """Note the key's state before a load, as a ticket for `finish`."""
+
+    def finish(self, key: K_contra, value: Any, ttl: float | None, ticket: Any, /) -> bool:
+        """Store the value, unless the key was written or deleted since `begin`.
+
+        Return False if there is no room for it, and raise if it cannot be encoded. Either way,
+        remove the value that it was to replace.
+        """
+
+    def lease(self, key: K_contra, rank: int, /) -> Lease:
+        """Each rank is a lease of its own. Those who tire of waiting for one try the next."""
+
+    def delete(self, key: K_contra, /) -> bool: ...
+
+    def delete_prefix(self, prefix: str, /) -> int: ...
+
+
+class LocalStore:
+    __slots__ = ("_cache", "get")
+
+    def __init__(self, cache: RawCache) -> None:
+        self._cache = cache
+        self.get: Callable[[Key, Any], Any] = cache.handle.get
+
+    def scope(self) -> Hashable:
+        return self._cache.scope()
+
+    def ttl_ms(self, ttl: TTL) -> int:
+        return self._cache.ttl_ms(ttl)
+
+    def read(self, key: Key, count: bool) -> tuple[Any, int | None] | None:
+        found = self._cache.read(key, count)
+        return found and (found[0], found[2])
+
+    def begin(self, key: Key) -> Any:
+        return self._cache.token(key), self._cache.read_raw(key)
+
+    def finish(self, key: Key, value: Any, ttl: float | None, ticket: Any) -> bool:
+        cache = self._cache
+        token, seen = ticket
+        try:
+            # This compares the times too, so it notices a newer write of the same value.
+            unchanged = seen and cache.read_raw(key) == seen
+            if not (unchanged and cache.write_if(key, value, ttl, seen, token=token)):
+                # What was seen may have expired or been evicted. A delete has changed the token.
+                cache.write_if(key, value, ttl, None, token=token)
+        except LockTimeout:
+            raise  # A delete would wait for the same lock.
+        except Exception as error:
+            if seen and cache.read_raw(key) == seen:
+                cache.handle.delete(key)
+            if isinstance(error, EntryTooLarge | CacheFull):
+                return False
+            raise
+        return True
+
+    def lease(self, key: Key, rank: int) -> Lease:
+        if isinstance(key, str):
+            typed = b"s" + key.encode("utf-8", "surrogatepass")
+        else:
+            typed = b"b" + key if isinstance(key, bytes) else b"i%d" % key
+        digest = mmh3.hash128(b"%d%b" % (rank, typed)) % (1 << 61)
+        return self._cache.claim(LEASE_BYTES + digest, brief=True)
+
+    def delete(self, key: Key) -> bool:
+        return self._cache.handle.delete(key)
+
+    def delete_prefix(self, prefix: str) -> int:
+        return self._cache.delete_prefix(prefix)

@@ -1,0 +1,1 @@
+"""Life inside one process: forks, background threads and waits."""

@@ -1,0 +1,108 @@
+"""The inner interface: what the layers beside `Cache` may ask of a handle beyond its public calls.
+
+Snapshots, loading, the sweeper, the command line and the Redis tier use a cache through this, and
+through nothing else that is private. The operations on one key are inherited from C, and documented
+in `_native.pyi`.
+"""
+
+from collections.abc import Callable, Hashable, Iterator
+from functools import partial
+from typing import Any, TypeVar
+
+from shmcache._handle import Handle
+from shmcache._native import Claim, RawBase
+from shmcache._options import HandleOptions
+from shmcache._region.failures import Status
+from shmcache._types import Key, Progress
+
+_H = TypeVar("_H", bound=Handle)
+
+# Buckets to a step of an iterator, and to a lock hold of a purge.
+_KEY_BUCKETS = 32
+_PURGE_BUCKETS = 64
+
+
+class RawCache(RawBase):
+    """`RawCache(handle)`: the same cache, with its entries as they are stored."""
+
+    __slots__ = ()
+
+    handle: Handle
+
+    def entries(self) -> int:
+        """How many there are, counting expired ones that have not been removed."""
+        return self.handle._current().engine.entries()
+
+    def scan(self, prefix: Any = None) -> Iterator[Key]:
+        """The keys in the slots, which may since have expired, been deleted or moved on."""
+        self.handle._enter()
+        keys: Iterator[Any] = self._scan_slots()
+        if prefix is None:
+            return keys
+        kind: Any = _check_prefix(prefix)
+        return (key for key in keys if isinstance(key, kind) and key.startswith(prefix))
+
+    def _scan_slots(self) -> Iterator[Key]:
+        # Stays with this region through a resize: in the next, the slots are in another order.
+        region = self.handle._current()
+        keys: list[Key] = []
+        for index, bucket in region.bucket_steps(_KEY_BUCKETS):
+            step = partial(region.engine.keys, index, bucket, _KEY_BUCKETS, keys)
+            region.step(step, self.handle._lock_timeout)
+            yield from keys
+
+    def delete_prefix(self, prefix: str | bytes) -> int:
+        """Remove the keys that start with it, and keep loads in progress from storing any."""
+        _check_prefix(prefix)
+        self.spoil_tokens()
+        return sum(map(self.handle.delete, filter(self.handle.__contains__, self.scan(prefix))))
+
+    def purge_expired(self, progress: Progress | None) -> int:
+        """Remove the expired entries, in short lock holds. Return how many."""
+        purged = 0
+        while True:
+            region = self.handle._current()
+            buckets = region.geometry.buckets
+            for index, bucket in region.bucket_steps(_PURGE_BUCKETS):
+                step = partial(region.engine.purge, index, bucket, _PURGE_BUCKETS)
+                if (removed := region.step(step, self.handle._lock_timeout)) == Status.MOVED:
+                    break
+                purged += removed
+                if progress:
+                    done = index * buckets + min(bucket + _PURGE_BUCKETS, buckets)
+                    progress(done, buckets * region.geometry.segments)
+            else:
+                return purged
+
+    def spoil_tokens(self) -> None:
+        """After this, no load that has begun can still store its result."""
+        region = self.handle._current()
+        region.engine.spoil_tokens()
+        # One may have checked its token and not yet published, so pass through every lock.
+        for index in range(region.geometry.segments):
+            region.step(partial(region.engine.purge, index, 0, 0), self.handle._lock_timeout)
+
+    def claim(self, byte: int, *, brief: bool) -> Claim:
+        """A claim, not yet taken, on one of the lock file's bytes that layout.py lists."""
+        return Claim(self.handle._current().lock_file, byte, brief=brief)
+
+    def scope(self) -> Hashable:
+        """Equal for this process's handles of one cache, through a resize but not a destroy."""
+        return self.handle.name, self.handle._current().lock_file.inode()
+
+    def reopener(self) -> "Callable[[], RawCache]":
+        """Opens handles for a background thread. They cannot create the cache or keep this one."""
+        options = self.handle._options.for_background()
+        reopen = partial(Handle._opened, self.handle.name, None, options)
+        return lambda: RawCache(reopen())
+
+
+def inspect(kind: type[_H], name: str) -> _H:
+    """Attach for a tool: trust any owner, and take no row until a lock is needed."""
+    return kind._opened(name, None, HandleOptions(inspecting=True))
+
+
+def _check_prefix(prefix: object) -> type:
+    if not isinstance(prefix, str | bytes):
+        raise TypeError(f"a prefix must be str or bytes, not {type(prefix).__name__}")
+    return str if isinstance(prefix, str) else bytes

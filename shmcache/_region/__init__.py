@@ -1,0 +1,1 @@
+"""What lies under a cache's name: its files, and the region that they hold."""

@@ -1,0 +1,116 @@
+"""Keys and values as Redis holds them. docs/multi-host.md describes this stored format."""
+
+import re
+
+from shmcache._raw import RawCache
+from shmcache._types import Key
+from shmcache.errors import CorruptCache, EntryTooLarge, SerializerError
+from shmcache.layout import Encoding
+
+MAX_KEY_BYTES = 32_000
+MAX_VALUE_BYTES = 512 * 1024 * 1024
+INT64 = range(-(1 << 63), 1 << 63)
+
+# UTF-8 never has these bytes, so no text key or value is mistaken for one of ours.
+_OTHER_KEY = b"\xff"
+_TYPED_VALUE = b"\xc1S"
+_DECIMAL = re.compile(rb"0|-?[1-9][0-9]{0,18}")
+_LENGTHS: dict[int, int] = {
+    Encoding.INT: 8,
+    Encoding.FLOAT: 8,
+    Encoding.NONE: 0,
+    Encoding.FALSE: 0,
+    Encoding.TRUE: 0,
+}
+
+
+class Names:
+    """A key's name in Redis, and the key of its local copy."""
+
+    def __init__(self, prefix: bytes, namespace: str) -> None:
+        self.prefix = prefix
+        self.namespace = namespace
+        self.text_namespace = namespace + "s"
+
+    def remote(self, key: Key) -> bytes:
+        if isinstance(key, str):
+            name = key.encode("utf-8", "surrogatepass")
+        elif isinstance(key, bytes):
+            name = _OTHER_KEY + b"b" + key
+        elif isinstance(key, int) and not isinstance(key, bool):
+            if int(key) not in INT64:
+                raise ValueError("an int key must be from -2**63 to 2**63 - 1; pass it as str")
+            name = _OTHER_KEY + b"i%d" % key
+        else:
+            raise TypeError(f"a key must be str, bytes or int, not {type(key).__name__}")
+        if len(name) > MAX_KEY_BYTES:
+            raise EntryTooLarge(
+                f"the key has {len(name):,} bytes, the limit with Redis is {MAX_KEY_BYTES:,}; "
+                "use a digest of it"
+            )
+        return self.prefix + name
+
+    def local(self, remote: bytes) -> str | None:
+        """None if no key has that name."""
+        name = remote[len(self.prefix) :]
+        if len(name) > MAX_KEY_BYTES or name.startswith(_OTHER_KEY + b"l"):
+            return None
+        if name.startswith(_OTHER_KEY):
+            return f"{self.namespace}x{name[1:].decode('latin-1')}"
+        try:
+            return self.text_namespace + name.decode("utf-8", "surrogatepass")
+        except UnicodeDecodeError:
+            return None
+
+    def is_like(self, remote: bytes, other: bytes) -> bool:
+        """Whether both name str keys, or neither does."""
+        start = len(self.prefix)
+        return remote.startswith(_OTHER_KEY, start) == other.startswith(_OTHER_KEY, start)
+
+    def load_mark(self, remote: bytes) -> bytes:
+        """Exists while some host loads the key. Deleting it cancels those loads' stores."""
+        return self.prefix + _OTHER_KEY + b"l" + remote[len(self.prefix) :]
+
+
+def starting_with(prefix: bytes) -> bytes:
+    """A pattern for SCAN."""
+    return re.sub(rb"[\\*?\[\]]", rb"\\\g<0>", prefix) + b"*"
+
+
+def to_redis(cache: RawCache, value: object) -> bytes:
+    """Ints and most bytes are stored as other Redis clients would store them."""
+    encoding, data = cache.encode(value, MAX_VALUE_BYTES)
+    if len(data) + len(_TYPED_VALUE) >= MAX_VALUE_BYTES:
+        raise EntryTooLarge(f"the value has {len(data):,} bytes; Redis takes under 512 MiB")
+    if encoding == Encoding.INT:
+        return b"%d" % int.from_bytes(data, "little", signed=True)
+    if encoding == Encoding.BYTES and not data.startswith(_TYPED_VALUE) and _as_int(data) is None:
+        return data
+    return _TYPED_VALUE + bytes([encoding]) + data
+
+
+def from_redis(stored: bytes) -> tuple[int, bytes]:
+    """The encoding and the bytes, as the local cache holds them."""
+    if stored.startswith(_TYPED_VALUE) and len(stored) > len(_TYPED_VALUE):
+        return stored[len(_TYPED_VALUE)], stored[len(_TYPED_VALUE) + 1 :]
+    if (number := _as_int(stored)) is not None:
+        return Encoding.INT, number.to_bytes(8, "little", signed=True)
+    return Encoding.BYTES, stored
+
+
+def decode(cache: RawCache, remote: bytes, encoding: int, data: bytes) -> object:
+    """Unpickles only if the handle asked for pickle."""
+    known = encoding <= max(Encoding) and _LENGTHS.get(encoding, len(data)) == len(data)
+    try:
+        if known and (encoding != Encoding.ASCII or data.isascii()):
+            return cache.decode(encoding, data)
+    except CorruptCache:
+        pass
+    raise SerializerError(
+        f"the value of {remote!r} in Redis is damaged, or from a newer release; "
+        "delete it or upgrade shmcache"
+    )
+
+
+def _as_int(data: bytes) -> int | None:
+    return number if _DECIMAL.fullmatch(data) and (number := int(data)) in INT64 else None

@@ -1,0 +1,136 @@
+"""aget_or_load: tasks, cancellation, and sharing a thread with blocking callers."""
+
+import asyncio
+import os
+import signal
+
+import pytest
+from processes import PATIENCE_SECONDS, Children, Flag, race
+
+from shmcache._memo import loads as _loads
+
+
+def run(coroutine):
+    return asyncio.run(asyncio.wait_for(coroutine, PATIENCE_SECONDS))
+
+
+def giving(value):
+    return lambda: asyncio.sleep(0, value)
+
+
+async def until(condition):
+    while not condition():
+        await asyncio.sleep(0.001)
+
+
+async def start(cache, loader):
+    """A task that has missed "key", and is now loading or waiting."""
+    task = asyncio.create_task(cache.aget_or_load("key", loader, max_wait=None))
+    await asyncio.sleep(0)
+    return task
+
+
+def test_tasks_in_several_processes_load_once(cache):
+    async def loader():
+        await until(lambda: cache.stats().misses >= 150)
+        return cache.incr("loads")
+
+    async def crowd():
+        return await asyncio.gather(*(cache.aget_or_load("key", loader) for _ in range(50)))
+
+    assert race(3, lambda _: run(crowd())) == [[1] * 50] * 3
+    assert cache.stats().misses == 150
+
+
+def test_the_loop_runs_while_a_task_waits_for_another_process(cache):
+    async def main():
+        waiter = await start(cache, giving("mine"))
+        await asyncio.sleep(0.02)
+        assert not waiter.done()
+        os.kill(holder.pid, signal.SIGKILL)
+        return await waiter
+
+    started = Flag()
+    with Children() as children:
+        holder = children.start(cache.get_or_load, "key", lambda: (started.set(), signal.pause()))
+        started.wait()
+        assert run(main()) == "mine"
+
+
+def test_cancelling_the_loader_or_a_waiter_leaves_the_others(cache):
+    async def main():
+        holder = await start(cache, asyncio.Event().wait)
+        quitter, heir = await start(cache, giving("quitter")), await start(cache, giving("heir"))
+        quitter.cancel()
+        await asyncio.sleep(0.02)
+        assert not heir.done()
+        holder.cancel()
+        return await heir, holder.cancelled(), quitter.cancelled()
+
+    assert run(main()) == ("heir", True, True)
+
+
+def test_a_blocking_caller_does_not_wait_for_a_task_of_its_thread(cache):
+    async def main():
+        holder = await start(cache, asyncio.Event().wait)
+        return cache.get_or_load("key", lambda: "blocking", max_wait=None), holder.done()
+
+    assert run(main()) == ("blocking", False)
+
+
+def test_tasks_and_threads_of_a_loader_may_load_its_key(cache):
+    async def outer():
+        return await asyncio.gather(
+            cache.aget_or_load("key", giving(1), max_wait=None),
+            asyncio.to_thread(cache.get_or_load, "key", lambda: 2, max_wait=None),
+        )
+
+    assert run(cache.aget_or_load("key", outer)) == cache["key"] == [1, 2]
+
+
+def test_a_delete_during_a_load_wins(cache):
+    async def loader():
+        cache.delete("key")
+        return "old"
+
+    assert run(cache.aget_or_load("key", loader)) == "old"
+    assert "key" not in cache
+
+
+def test_the_wrong_kind_of_loader_is_refused(cache):
+    with pytest.raises(TypeError, match="aget_or_load"):
+        cache.get_or_load("key", giving(1))
+    with pytest.raises(TypeError, match="to_thread"):
+        run(cache.aget_or_load("key", lambda: 1))
+    assert "key" not in cache
+
+
+def test_one_task_refreshes_a_stale_value_and_a_failure_is_logged(cache, caplog):
+    async def loader():
+        if cache.incr("attempts") == 1:
+            raise ConnectionError
+        return "new"
+
+    async def main():
+        seen = []
+        for _ in range(3):
+            seen += [await cache.aget_or_load("key", loader, 600, stale_ttl=600) for _ in range(2)]
+            await until(lambda: not _loads._refresh_tasks)
+        return seen
+
+    cache.set("key", "old", ttl=500)
+    assert run(main()) == ["old"] * 4 + ["new"] * 2
+    assert cache["attempts"] == 2
+    assert [record.exc_info[0] for record in caplog.records] == [ConnectionError]
+
+
+def test_a_refresh_that_is_cancelled_before_it_starts_frees_the_key(cache):
+    async def main():
+        assert await cache.aget_or_load("key", giving("refreshed"), 600, stale_ttl=600) == "old"
+        [refresh] = _loads._refresh_tasks
+        refresh.cancel()
+        del cache["key"]
+        return await cache.aget_or_load("key", giving("loaded"), max_wait=None)
+
+    cache.set("key", "old", ttl=500)
+    assert run(main()) == "loaded"

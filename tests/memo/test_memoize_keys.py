@@ -1,0 +1,215 @@
+"""Equal calls share a key in every process; other calls and other functions never do."""
+
+import enum
+import functools
+import math
+import subprocess
+import sys
+from collections import OrderedDict, namedtuple
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, time, timedelta
+from decimal import Decimal
+from pathlib import PurePosixPath
+from uuid import UUID
+from zoneinfo import ZoneInfo
+
+import pytest
+from cli_support import child_environment
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from shmcache._memo.canonical import canonical
+
+Point = namedtuple("Point", "x y")
+Colour = enum.IntEnum("Colour", "RED GREEN")
+Access = enum.Flag("Access", "READ WRITE")
+
+
+@dataclass
+class Box:
+    x: object
+
+
+@pytest.fixture
+def counting(cache):
+    """Takes any arguments, and returns a new number each time it runs."""
+    return cache.memoize(name="f")(lambda *args, **kwargs: cache.incr("calls"))
+
+
+def python(*arguments, **environment):
+    done = subprocess.run(
+        [sys.executable, *arguments],
+        env={**child_environment(), **environment},
+        capture_output=True,
+        text=True,
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout.strip()
+
+
+DISTINCT = [
+    *(None, "None", True, False, 0, 1, -1, 1.0, 0.0, -0.0, math.nan, 1j, "1", b"1", '"1"', "_"),
+    *(bytearray(b"1"), Decimal(1), Decimal("1.0"), 2**63, 10**5000, 10**5000 + 1, "", "\ud800"),
+    *("a" * 70_000, "a" * 70_001, (), [], {}, set(), frozenset(), (1,), [1], {1}, frozenset({1})),
+    *({1: 2}, {2: 1}, {"1": 2}, (1, 2), ((1,), 2), (1, (2,)), Point(1, 2), range(1, 2), Box(1)),
+    *(Box(True), Colour.RED, Colour.GREEN, Access.READ, Access.READ | Access.WRITE, Access(0)),
+    *(int, Box, len, math.sin, UUID(int=1), PurePosixPath("1"), timedelta(1), time(1)),
+    *(date(2020, 1, 1), datetime(2020, 1, 1), datetime(2020, 1, 1, fold=1)),
+    *(datetime(2020, 1, 1, tzinfo=zone) for zone in (UTC, ZoneInfo("Europe/London"))),
+]
+
+
+def test_values_that_differ_have_different_keys(cache):
+    number = cache.memoize()(lambda x: cache.incr("calls"))
+    expected = list(range(1, len(DISTINCT) + 1))
+    assert [number(value) for value in DISTINCT] == expected
+    assert [number(x=value) for value in DISTINCT] == expected
+
+
+def test_separators_in_arguments_do_not_join_calls(counting):
+    calls = [("a,b",), ("a", "b"), ('a","b',), (("a", "b"),), ("a", ("b",)), (), ((),), ({"a": 1},)]
+    assert [counting(*args) for args in calls] == list(range(1, 9))
+    assert [counting(a=1), counting(a=1, b=2), counting(b=2, a=1)] == [9, 10, 10]
+
+
+TREES = st.recursive(
+    st.integers(0, 11) | st.text('1",:()', max_size=4),
+    lambda inner: st.lists(inner, max_size=3) | st.lists(inner, max_size=3).map(tuple),
+    max_leaves=5,
+)
+
+
+@settings(max_examples=40, deadline=None, database=None)
+@given(st.lists(TREES, max_size=20))
+def test_texts_are_equal_only_for_equal_trees(trees):
+    assert len(set(map(canonical, trees))) == len(set(map(repr, trees)))
+
+
+def test_the_text_of_keys_is_stable(cache):
+    price = cache.memoize(name="shop.price")(lambda item, currency="EUR": None)
+    price(42), price({"b": [1.5], "a": None}, 'say "x"'), price("x" * 300)
+    assert set(cache) == {
+        'memo:shop.price(42,"EUR")',
+        'memo:shop.price({"a":None,"b":[1.5]},7"say "x"")',
+        "memo:shop.price(#12ca13b5c3dfe17b4c8fce6506b813cf)",
+    }
+
+
+@pytest.mark.parametrize("name", ["f", "é"])
+@pytest.mark.parametrize("function", [lambda x: 1, lambda x, y="é": 1, lambda x, y=2, *z, k=(): 1])
+def test_the_short_path_makes_the_same_keys(cache, function, name):
+    memoized = cache.memoize(name=name)(function)
+    edges = [sign * 2**bits + step for sign in (1, -1) for bits in (0, 63, 64) for step in (-1, 0)]
+    for value in [*edges, "", '"', "é", "\0", *("a" * length for length in range(180, 205))]:
+        memoized(value)
+        assert memoized.invalidate(x=value), value
+
+
+def test_every_form_of_a_call_has_one_key(cache):
+    unset = object()
+
+    @cache.memoize()
+    def f(a, /, b=2, c=unset, *, d=4):
+        return cache.incr("calls")
+
+    assert {f(1), f(1, 2), f(1, b=2), f(1, d=4), f(1, 2, unset), f(1, d=4, c=unset, b=2)} == {1}
+    assert [f(1, 3), f(1, c=3), f(1, d=3), f(1, 2, 3), f(1, c=3, b=2)] == [2, 3, 4, 3, 3]
+    for wrong in (lambda: f(a=1), lambda: f(1, 2, b=2), lambda: f(1, 2, 3, 4), f):
+        with pytest.raises(TypeError, match=r"f\(\): "):
+            wrong()
+
+
+def test_a_decorator_that_changes_arguments_does_not_join_calls(cache):
+    def add(connection, a=1, b=2):
+        return a, b
+
+    @cache.memoize()
+    @functools.wraps(add)
+    def connected(*args, **kwargs):
+        return add("connection", *args, **kwargs)
+
+    results = [connected(5), connected(5, 1), connected(), connected(a=3), connected(b=3)]
+    assert results == [(5, 2), (5, 1), (1, 2), (3, 2), (1, 3)]
+
+
+def test_order_and_hash_seed_do_not_matter(cache):
+    program = (
+        "import sys, shmcache\n"
+        f"cache = shmcache.Cache.attach({cache.name!r})\n"
+        "f = cache.memoize()(lambda *args: 'p' in {'p', 'q', 'r'} and cache.incr('calls'))\n"
+        "words = sys.argv[1]\n"
+        "print(f(set(words), {word: frozenset(words) for word in words}))"
+    )
+    assert python("-c", program, "abcdef", PYTHONHASHSEED="1") == "1"
+    assert python("-c", program, "fedcba", PYTHONHASHSEED="2") == "1"
+
+
+def test_arguments_without_a_canonical_form_ask_for_a_key(cache, counting):
+    class Local:
+        pass
+
+    cycle, extended = [], Box(1)
+    cycle.append(cycle)
+    extended.more = 2
+    for value in (object(), [Box(object())], OrderedDict(), Local, cycle, extended, [].append):
+        with pytest.raises(TypeError, match="key="):
+            counting(value)
+    with pytest.raises(TypeError, match=r"key= function.*returned"):
+        cache.memoize(key=lambda: object())(lambda: 1)()
+    assert len(cache) == 0
+
+
+def test_lambdas_and_closures_over_values_are_told_apart(cache):
+    def times(factor):
+        return cache.memoize()(lambda x: x * factor)
+
+    def applying(function):
+        return cache.memoize()(lambda x: function(x))
+
+    functions = [cache.memoize()(lambda x: x + 1), cache.memoize()(lambda x: x + 2)]
+    functions += [times(5), times(6), times([1]), times([2]), applying(str), applying(math.sqrt)]
+    assert [f(1) for f in functions] == [2, 3, 5, 6, [1], [2], "1", 1.0]
+    assert (times(5)(1), cache.stats().hits) == (5, 1)
+
+
+@pytest.mark.parametrize("make", [object, list])
+def test_a_second_closure_over_an_object_asks_for_a_name(cache, make):
+    def reader(source, name=None):
+        return cache.memoize(name=name)(lambda: id(source))
+
+    reader(make())()
+    source = make()
+    with pytest.raises(ValueError, match=r"'source'.*name="):
+        reader(source)
+    assert reader(source, "second")() == id(source)
+
+
+def test_callables_without_a_name_of_their_own_ask_for_one(cache):
+    for function in (functools.partial(pow, 2), PurePosixPath("a").as_posix, "a".upper):
+        with pytest.raises(ValueError, match="name="):
+            cache.memoize()(function)
+    assert cache.memoize(name="two to the")(functools.partial(pow, 2))(3) == 8
+    assert cache.memoize()(math.factorial)(4) == 24
+    assert cache.memoize()(max)(4, 5) == 5
+
+
+def test_a_redefined_function_has_new_keys_and_a_reimported_one_its_old(cache):
+    def define(result):
+        module = {"__name__": "shop", "__file__": "shop.py", "cache": cache}
+        exec(f"@cache.memoize()\ndef f(x=object()): return {result}", module)
+        return module["f"]
+
+    assert [define(1)(), define(2)(), define(1)()] == [1, 2, 1]
+    assert cache.stats().hits == 1
+    assert "memo:shop.f(_)" in cache
+
+
+def test_two_scripts_with_a_function_of_one_name_are_told_apart(cache, tmp_path):
+    for word in ("one", "two"):
+        script = tmp_path / f"{word}.py"
+        script.write_text(
+            f"import shmcache\nWORD = {word!r}\n"
+            f"@shmcache.Cache.attach({cache.name!r}).memoize()\n"
+            "def f(): return WORD\nprint(f())"
+        )
+        assert python(script) == word
