@@ -24,10 +24,10 @@ from shmcache._options import (
 )
 from shmcache._process import forks
 from shmcache._region import names
-from shmcache._region.failures import failure
+from shmcache._region.failures import Status, failure
 from shmcache._region.files import Files, Trust
 from shmcache._region.region import Region
-from shmcache.errors import CacheClosed, OptionsWarning, SerializerError
+from shmcache.errors import CacheClosed, LockTimeout, OptionsWarning, SerializerError
 from shmcache.layout import Encoding, Phase
 
 
@@ -186,8 +186,14 @@ class Handle(CacheBase):
         return region if region and region.phase <= Phase.MIRRORING else self._refresh()
 
     def _failure(self, status: int, detail: int) -> Exception:
-        header = (self._region or self._refresh()).header
-        return failure(self._name, header, status, detail, self._lock_timeout)
+        region = self._region or self._refresh()
+        if status == Status.BUSY and not region.lock_file.is_open():
+            return LockTimeout(
+                f"process {detail} holds a lock of cache {self._name!r}, and may be dead: this "
+                "process has closed its descriptors and cannot open the lock file again to ask; "
+                "give the cache to this user with owner="
+            )
+        return failure(self._name, region.header, status, detail, self._lock_timeout)
 
     def close(self) -> None:
         """Detach this handle. The cache and its entries stay."""

@@ -1,5 +1,5 @@
 /* LockFile, a cache's lock file, and Claim, an exclusive hold on one of its bytes. */
-#include "binding.h"
+#include "memory_type.h"
 
 static PyObject *lock_file_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(kwargs)) {
     PyObject *path;
@@ -33,7 +33,34 @@ static PyObject *get_pins(LockFileObject *self, PyObject *Py_UNUSED(ignored)) {
     return PyBool_FromLong(lock_file_pins(self->file));
 }
 
+static PyObject *get_is_open(LockFileObject *self, PyObject *Py_UNUSED(ignored)) {
+    return PyBool_FromLong(lock_file_is_open(self->file));
+}
+
+static PyObject *give(LockFileObject *self, PyObject *object) {
+    struct file_access access;
+    if (!parse_access(object, &access))
+        return NULL;
+    return lock_file_give(self->file, &access) ? Py_NewRef(Py_None)
+                                               : PyErr_SetFromErrno(PyExc_OSError);
+}
+
+static PyObject *raise_claim_failure(void) {
+    if (errno != EACCES)
+        return PyErr_SetFromErrno(PyExc_OSError);
+    PyObject *details =
+        Py_BuildValue("is", EACCES,
+                      "this process has closed its descriptors and may not open the cache's lock "
+                      "file again; give the cache to this user with owner=");
+    if (details)
+        PyErr_SetObject(PyExc_PermissionError, details);
+    Py_XDECREF(details);
+    return NULL;
+}
+
 static PyMethodDef lock_file_methods[] = {
+    {"is_open", AS_METHOD(get_is_open), METH_NOARGS, NULL},
+    {"give", AS_METHOD(give), METH_O, NULL},
     {"inode", AS_METHOD(get_inode), METH_NOARGS, NULL},
     {"pins", AS_METHOD(get_pins), METH_NOARGS, NULL},
     {0},
@@ -108,7 +135,7 @@ static PyObject *claim_try(ClaimObject *self, PyObject *Py_UNUSED(ignored)) {
     enum claim_result result =
         outer ? CLAIM_TAKEN : claim_take(self->file, self->byte, self->is_brief, &self->claim);
     if (result == CLAIM_FAILED)
-        return PyErr_SetFromErrno(PyExc_OSError);
+        return raise_claim_failure();
     if (result == CLAIM_TAKEN && self->is_reentrant && !self->is_listed) {
         self->next = reentrant_claims;
         self->is_listed = true;

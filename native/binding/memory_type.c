@@ -1,6 +1,6 @@
 /* Memory, a mapped file, and the module's functions on files. Python never holds a descriptor of a
  * cache's file, since a signal handler could close it between any two lines. */
-#include "binding.h"
+#include "memory_type.h"
 
 #include "engine/resize.h"
 
@@ -13,7 +13,7 @@ static int parse_judged(PyObject *object, struct judged_file *file) {
     return 1;
 }
 
-static int parse_access(PyObject *object, struct file_access *access) {
+int parse_access(PyObject *object, struct file_access *access) {
     unsigned mode;
     if (!PyArg_Parse(object, "(III)", &access->uid, &access->gid, &mode))
         return 0;

@@ -309,3 +309,10 @@ void lock_file_close(struct lock_file *file) {
 }
 
 uint64_t lock_file_inode(const struct lock_file *file) { return file->judged.inode; }
+bool lock_file_is_open(struct lock_file *file) { return shared_fd(file) >= 0; }
+
+bool lock_file_give(struct lock_file *file, const struct file_access *access) {
+    struct stat status;
+    int fd = shared_fd(file);
+    return fd >= 0 && fstat(fd, &status) == 0 && file_give_open(fd, &status, access);
+}

@@ -16,7 +16,7 @@
 #include <stdbool.h>
 #include <stdint.h>
 
-#include "descriptor.h"
+#include "files.h"
 
 /* One for each lock file in a process. */
 struct lock_file;
@@ -40,6 +40,10 @@ struct lock_file *lock_file_share(struct lock_file *file);
 /* Its claims must have been released. */
 void lock_file_close(struct lock_file *file);
 uint64_t lock_file_inode(const struct lock_file *file);
+/* Opens no other descriptor, whose closing would drop our classic locks. False sets errno. */
+bool lock_file_give(struct lock_file *file, const struct file_access *access);
+/* False if the program closed our descriptor, and the file cannot be opened again. */
+bool lock_file_is_open(struct lock_file *file);
 /* Whether a mapping keeps a lock alive on this file's file system. */
 bool lock_file_pins(struct lock_file *file);
 

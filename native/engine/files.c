@@ -41,7 +41,7 @@ void file_unmap(struct mapping *mapping) {
     mapping->bytes = NULL;
 }
 
-static bool give_descriptor(int fd, const struct stat *status, const struct file_access *access) {
+bool file_give_open(int fd, const struct stat *status, const struct file_access *access) {
     bool same_group = access->gid == (gid_t)-1 || access->gid == status->st_gid;
     if ((status->st_uid != access->uid || !same_group) && fchown(fd, access->uid, access->gid) < 0)
         return false;
@@ -79,7 +79,7 @@ bool file_create(const char *path, size_t length, const struct file_access *acce
     struct judged_file file = {path, status.st_ino, ANY_UID};
     crash_point();
     bool made =
-        give_descriptor(descriptor.fd, &status, access) && reserve(&descriptor, &file, length);
+        file_give_open(descriptor.fd, &status, access) && reserve(&descriptor, &file, length);
     crash_point();
     status.st_size = (off_t)length;
     made = made && map_descriptor(descriptor.fd, &status, mapping);
@@ -108,7 +108,7 @@ bool file_give(const struct judged_file *file, const struct file_access *access)
     struct descriptor descriptor;
     struct stat status;
     bool given = descriptor_reopen(&descriptor, file, &status) &&
-                 give_descriptor(descriptor.fd, &status, access);
+                 file_give_open(descriptor.fd, &status, access);
     descriptor_close(&descriptor);
     return given;
 }

@@ -32,6 +32,7 @@ void file_unmap(struct mapping *mapping);
 /* Succeeds only if no one has the file mapped. Means nothing where pins do not work. */
 bool file_is_unused(const struct judged_file *file);
 bool file_give(const struct judged_file *file, const struct file_access *access);
+bool file_give_open(int fd, const struct stat *status, const struct file_access *access);
 /* Fails with EEXIST if `unless` is given and exists. */
 bool file_remove(const struct judged_file *file, const char *unless);
 bool file_rename(const struct judged_file *source, const struct judged_file *target);

@@ -81,21 +81,26 @@ def destroy(name: str) -> bool:
         )
     if (lock := status_of(files.lock)) and not stat.S_ISREG(lock.st_mode):
         remove(files.lock, lock)
-    existed, waits = False, pauses_until(_NAME_TIMEOUT, f"another process is creating {name!r}")
-    while True:
+    for pause in pauses_until(_NAME_TIMEOUT, f"another process is creating cache {name!r}"):
         with contextlib.suppress(*_OVERTAKEN):
             lock_file = _await_lock_file(files, Trust(anyone=True))
             with Claim(lock_file, layout.NAME_BYTE, reentrant=True) as claim:
                 if claim.take() and inode_of(files.lock) == lock_file.inode():
-                    existed |= status_of(files.region) is not None
-                    region, successor = _retire(files.region), _retire(files.successor)
-                    remove(files.successor, successor)
-                    remove(files.region, region)
-                    # Otherwise a signal handler has renamed a successor or made the cache again.
-                    if not status_of(files.region):
-                        files.remove_leftovers(lock_file.inode())
-                        return existed
-        time.sleep(next(waits))
+                    existed = _remove_regions(files)
+                    files.remove_leftovers(lock_file.inode())
+                    break
+        time.sleep(pause)
+    return existed
+
+
+def _remove_regions(files: Files) -> bool:
+    existed = status_of(files.region) is not None
+    # Twice, since a signal handler may rename the successor in between. What it creates may stay.
+    for _ in range(2):
+        region, successor = _retire(files.region), _retire(files.successor)
+        remove(files.successor, successor)
+        remove(files.region, region)
+    return existed
 
 
 def _attach(files: Files, trust: Trust) -> Region | None:
@@ -181,7 +186,7 @@ def _mend(files: Files, trust: Trust, lock_file: LockFile, *, replace: bool) -> 
         _rename(files, current, named)
     orphaned = HEADER.read(current.memory.view, "lock_inode") != lock_file.inode()
     if orphaned:
-        access = _give_lock_file(files, lock_file, access)
+        access = _give_lock_file(lock_file, access)
     if not files.has_semaphores(header.geometry.segments, trust):
         files.make_semaphores(header.geometry, access, trust)
     if orphaned:
@@ -191,11 +196,12 @@ def _mend(files: Files, trust: Trust, lock_file: LockFile, *, replace: bool) -> 
     return True
 
 
-def _give_lock_file(files: Files, lock_file: LockFile, access: Access) -> Access:
+def _give_lock_file(lock_file: LockFile, access: Access) -> Access:
     """An owner who is not in the cache's group can keep the cache only for itself."""
     if os.geteuid() == access.uid != 0 and access.gid not in (os.getegid(), *os.getgroups()):
         access = Access(access.uid, -1, access.mode & 0o700)
-    access.give(Judged(os.fsencode(files.lock), lock_file.inode()))
+    with access.explaining_refusal():
+        lock_file.give(access)
     return access
 
 
@@ -241,7 +247,8 @@ def _create(files: Files, trust: Trust, lock_file: LockFile, options: RegionOpti
     )
     if orphan := trust.check_if_present(files.successor):
         remove_file(Judged.of(files.successor, orphan), os.fsencode(files.region))
-    access.give(Judged(os.fsencode(files.lock), lock_file.inode()))
+    with access.explaining_refusal():
+        lock_file.give(access)
     files.make_semaphores(header.geometry, access, trust)
     return Region.create(files, files.region, header, access, lock_file)
 

@@ -14,7 +14,16 @@ from shmcache import layout
 from shmcache._native import Claim, Engine, LockFile, Memory
 from shmcache._options import RegionOptions
 from shmcache._region.failures import Status, failure
-from shmcache._region.files import Access, Files, Trust, inode_of, map_file, remove, status_of
+from shmcache._region.files import (
+    Access,
+    Files,
+    Trust,
+    inode_of,
+    map_file,
+    no_access,
+    remove,
+    status_of,
+)
 from shmcache._region.header import Header, damaged
 from shmcache.errors import CacheError
 from shmcache.layout import HEADER, Abort, Flag, Phase
@@ -130,7 +139,11 @@ class Region:
     def renew(self, *, join: bool) -> None:
         """Make sure of our row, and let the engine trust the name for another second."""
         self.tend_resize()
-        if (status := self.engine.renew(join)) < 0:
+        try:
+            status = self.engine.renew(join)
+        except PermissionError:
+            raise no_access(self.files.lock, os.lstat(self.files.lock)) from None
+        if status < 0:
             raise failure(self.files.name, self.header, status, 0, 0)
 
     def step(self, action: Callable[[], int], timeout: float) -> int:

@@ -9,8 +9,8 @@ import sys
 import threading
 import time
 
-import builds
 import pytest
+from cli_support import child_environment
 from crashing import victim
 from meddling import OwnFiles, close_descriptors, read_lock_file, resize_until_committed
 from processes import Children, Flag, in_child, sealed, wait_until
@@ -79,13 +79,32 @@ def test_a_worker_that_has_shut_itself_out_of_the_lock_file_is_refused(cache):
     def write():
         become(ALICE)
         close_descriptors()
-        with pytest.raises(PermissionError):
+        with pytest.raises(PermissionError, match="owner="):
             cache.set("key", 2)
 
     cache.set("key", 1)
     with victim(write) as killed:
         assert not killed
     assert (cache["key"], cache.check()) == (1, [])
+
+
+@needs_root
+def test_a_worker_that_cannot_ask_who_is_alive_is_told_the_remedy(new_cache):
+    def shut_out():
+        cache.set("joined", 1)
+        become(ALICE)
+        close_descriptors()
+        with pytest.raises(PermissionError, match="owner="):
+            cache.get_or_load("absent", int)
+        region = cache._current()
+        layout.CONTROL.write(region.memory.view, "lock", lock, region.geometry.segment_offset(0))
+        with pytest.raises(shmcache.LockTimeout, match=r"may be dead.*owner="):
+            cache.set("key", 1)
+
+    cache = new_cache(segments=1, lock_timeout=0.01)
+    lock = 1 << 32 | 1  # This process: the first generation of the first row.
+    with victim(shut_out) as killed:
+        assert not killed
 
 
 @pytest.mark.parametrize("joined", [False, True], ids=["just forked", "after a call"])
@@ -296,7 +315,7 @@ def test_two_interpreters_of_one_process_follow_resizes(new_cache):
     cache = new_cache(policy="noeviction")
     cache.update(ENTRIES)
     command = [sys.executable, "-c", FOLLOWERS, cache.name]
-    with subprocess.Popen(command, cwd=builds.ROOT / "tests") as readers:
+    with subprocess.Popen(command, env=child_environment()) as readers:
         try:
             wait_until(lambda: cache.get("readers") == 2 or readers.poll() is not None)
             for number in range(100):

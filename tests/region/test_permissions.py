@@ -11,7 +11,7 @@ from processes import Children, Flag, in_child
 from situations import ALICE, BOB, TEAM, as_user, become, needs_root, on_creating, region_path
 
 import shmcache
-from shmcache import Cache, UntrustedCache, _native
+from shmcache import Cache, UntrustedCache
 from shmcache._region.files import Files
 
 
@@ -99,7 +99,8 @@ def test_the_owner_waits_while_root_is_handing_a_file_over(name, step):
             waiting.wait()
 
         def before_giving(frame, event, function):
-            if (event, function) == ("c_call", _native.give_file) and next(calls) == step:
+            giving = event == "c_call" and function.__name__ in ("give", "give_file")
+            if giving and next(calls) == step:
                 pause()
 
         def with_an_empty_region():  # One call into C makes it and gives it away.
