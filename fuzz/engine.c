@@ -239,7 +239,7 @@ static int resize(struct shm_engine *engine, struct shm_resize_cursor cursors[SH
     if (!regions[1].bytes) {
         REQUIRE(region_open(&regions[1], take(), 2));
         engine->successor = &regions[1].engine;
-        atomic_store(&engine->header->state, 2 << STATE_DETAIL_SHIFT | PHASE_MIRRORING);
+        atomic_store(&engine->header->state, state_word(2, PHASE_MIRRORING));
         return SHM_OK;
     }
     struct shm_segment *segment = take_segment(engine);
@@ -284,7 +284,8 @@ static int operate(struct shm_engine *engine, struct shm_resize_cursor *cursors)
         other = take_key(other_bytes);
         return write_copy(engine, &key, &other, choice & 32, now_ms);
     case 9:
-        return choice < 32 ? write_clear(engine, segment) : sweep_range(engine, segment, 0, 8);
+        return choice < 32 ? write_clear(engine, segment)
+                           : sweep_range(engine, segment, 0, 8, &(unsigned){0});
     case 10:
         return resize(engine, cursors);
     default:

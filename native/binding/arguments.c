@@ -47,13 +47,15 @@ bool arguments_parse(const struct signature *signature, FAST_ARGUMENTS,
 
 static const char *text_bytes(PyObject *text, struct key *key, Py_ssize_t *length) {
     /* Refuse a huge key before encoding it. */
-    if ((*length = PyUnicode_GetLength(text)) > SHM_MAX_KEY_BYTES)
+    *length = PyUnicode_GetLength(text);
+    if (*length > SHM_MAX_KEY_BYTES)
         return "";
     const char *bytes = PyUnicode_AsUTF8AndSize(text, length);
     if (bytes || !PyErr_ExceptionMatches(PyExc_UnicodeEncodeError))
         return bytes;
     PyErr_Clear();
-    if (!(key->encoded = PyUnicode_AsEncodedString(text, "utf-8", "surrogatepass")))
+    key->encoded = PyUnicode_AsEncodedString(text, "utf-8", "surrogatepass");
+    if (!key->encoded)
         return NULL;
     *length = PyBytes_GET_SIZE(key->encoded);
     return PyBytes_AS_STRING(key->encoded);
@@ -80,7 +82,8 @@ bool key_parse_any(struct module_state *state, PyObject *object, struct key *key
         length = PyBytes_GET_SIZE(object);
     } else if (PyUnicode_Check(object)) {
         key->core.type = KEY_STR;
-        if (!(bytes = text_bytes(object, key, &length)))
+        bytes = text_bytes(object, key, &length);
+        if (!bytes)
             return false;
     } else {
         PyErr_Format(PyExc_TypeError, "a key must be str, bytes or int, not %s",

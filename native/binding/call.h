@@ -40,8 +40,11 @@ bool call_enter_current(struct call *call);
 
 /* Leaves SHM_OK or SHM_NO in `status`, or SHM_CALLER with an exception set. */
 #define CALL_RUN(call, status, attempt)                                                            \
-    do                                                                                             \
+    do {                                                                                           \
         (status) = call_enter(&(call)) ? (attempt) : SHM_CALLER;                                   \
-    while (unlikely((status) < 0) && ((status) = call_recover(&(call), (status))) == SHM_RETRY)
+        if (likely((status) >= 0))                                                                 \
+            break;                                                                                 \
+        (status) = call_recover(&(call), (status));                                                \
+    } while ((status) == SHM_RETRY)
 
 #endif

@@ -14,7 +14,8 @@ static bool open_semaphores(EngineObject *self, PyObject *names) {
         const char *name = item ? PyUnicode_AsUTF8(item) : NULL;
         if (!name)
             return false;
-        if (!(self->core.segments[index].semaphore = os_semaphore_open(name))) {
+        self->core.segments[index].semaphore = os_semaphore_open(name);
+        if (!self->core.segments[index].semaphore) {
             PyErr_SetFromErrnoWithFilename(PyExc_OSError, name);
             return false;
         }
@@ -214,9 +215,11 @@ static PyObject *engine_keys(EngineObject *self, PyObject *args) {
     struct key_sink key = {.sink = {copy_key}};
     uint64_t end = u64_min((uint64_t)first + count, segment->buckets) * BUCKET_SLOTS;
     int status = SHM_OK;
-    for (uint64_t slot = (uint64_t)first * BUCKET_SLOTS; slot < end && status >= 0; slot++)
-        if ((status = read_slot(&self->core, segment, slot, &key.sink)) == SHM_OK)
+    for (uint64_t slot = (uint64_t)first * BUCKET_SLOTS; slot < end && status >= 0; slot++) {
+        status = read_slot(&self->core, segment, slot, &key.sink);
+        if (status == SHM_OK)
             status = append_key(keys, &key);
+    }
     Py_XDECREF(key.bytes);
     return status == SHM_CALLER ? NULL : status_object(status);
 }
@@ -225,7 +228,9 @@ static PyObject *engine_purge(EngineObject *self, PyObject *args) {
     unsigned index, first, count;
     if (!PyArg_ParseTuple(args, "III", &index, &first, &count))
         return NULL;
-    return status_object(sweep_range(&self->core, segment_at(self, index), first, count));
+    unsigned removed = 0;
+    int status = sweep_range(&self->core, segment_at(self, index), first, count, &removed);
+    return status < 0 ? status_object(status) : PyLong_FromUnsignedLong(removed);
 }
 
 static PyObject *engine_clear(EngineObject *self, PyObject *args) {

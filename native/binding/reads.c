@@ -55,7 +55,8 @@ SHM_INLINE PyObject *lookup_parsed(CacheObject *self, struct shm_key key, PyObje
         uint32_t length = entry_value_bytes(&read.entry);
         struct copy copy = {.encoding = entry_encoding(&read.entry)};
         if (likely(copy.encoding == ENC_BYTES)) {
-            if (unlikely(!(copy.object = PyBytes_FromStringAndSize((const char *)value, length))))
+            copy.object = PyBytes_FromStringAndSize((const char *)value, length);
+            if (unlikely(!copy.object))
                 return NULL;
         } else if (unlikely(!copy_take(segment, &read.entry, false, &copy))) {
             return NULL;
@@ -228,7 +229,8 @@ PyObject *cache_read(CacheObject *self, FAST_ARGUMENTS) {
     int status = fetch_key(&call, given[0], given[1] == Py_True, FETCH_VALUE, &fetch);
     if (status != SHM_OK)
         return status < 0 ? NULL : Py_NewRef(Py_None);
-    if (!(value = fetch_value(&fetch)))
+    value = fetch_value(&fetch);
+    if (!value)
         return NULL;
     return Py_BuildValue("NKNI", value, (unsigned long long)fetch.created_ms,
                          deadline_object(&fetch.entry),

@@ -4,7 +4,7 @@
 #include "codec/plain.h"
 
 /* Replaces a limit of 0 with the cache's own. */
-static bool settle_limit(CacheObject *cache, size_t *limit) {
+static bool current_limit(CacheObject *cache, size_t *limit) {
     struct call call = {.cache = cache};
     if (!*limit && call_enter_current(&call))
         *limit = call.engine->segments[0].max_entry_bytes - ENTRY_HEADER_BYTES;
@@ -15,7 +15,7 @@ static bool settle_limit(CacheObject *cache, size_t *limit) {
 static bool may_copy(CacheObject *cache, size_t limit, Py_ssize_t length) {
     if (limit || length < 4096)
         return true;
-    if (!settle_limit(cache, &limit))
+    if (!current_limit(cache, &limit))
         return false;
     if ((size_t)length <= limit)
         return true;
@@ -25,7 +25,7 @@ static bool may_copy(CacheObject *cache, size_t limit, Py_ssize_t length) {
 
 static PyObject *pack(CacheObject *cache, PyObject *object, size_t limit, unsigned *encoding) {
     struct module_state *state = cache->state;
-    if (!settle_limit(cache, &limit))
+    if (!current_limit(cache, &limit))
         return NULL;
     PyObject *packed = plain_pack(state, object, limit);
     if (packed || PyErr_Occurred())
@@ -38,7 +38,8 @@ static PyObject *pack(CacheObject *cache, PyObject *object, size_t limit, unsign
 }
 
 static bool adopt(struct value *value, PyObject *encoded, unsigned encoding) {
-    return (value->encoded = encoded) && value_from_bytes(encoded, encoding, value);
+    value->encoded = encoded;
+    return encoded && value_from_bytes(encoded, encoding, value);
 }
 
 static bool serialize(CacheObject *cache, PyObject *object, struct value *value) {

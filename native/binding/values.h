@@ -56,11 +56,13 @@ SHM_INLINE bool copy_take(const struct shm_segment *segment, const struct shm_en
         return true;
     }
     if (copy->encoding == ENC_ASCII && !as_bytes) {
-        if (!(copy->object = PyUnicode_New(length, 127)))
+        copy->object = PyUnicode_New(length, 127);
+        if (!copy->object)
             return false;
         into = (PyASCIIObject *)copy->object + 1;
     } else {
-        if (!(copy->object = PyBytes_FromStringAndSize(NULL, length)))
+        copy->object = PyBytes_FromStringAndSize(NULL, length);
+        if (!copy->object)
             return false;
         into = PyBytes_AS_STRING(copy->object);
     }

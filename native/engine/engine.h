@@ -9,13 +9,14 @@
 #include "claim.h"
 #include "hash.h"
 #include "os.h"
+#include "words.h"
 
 enum shm_status {
     SHM_OK = 0,
     SHM_NO = 1,          /* The key is absent, or a condition did not hold. */
     SHM_BUSY = -1,       /* Wait on engine->busy, then call again. */
     SHM_MOVED = -2,      /* The region is retired, or its successor is not attached. */
-    SHM_RETRY = -3,      /* A writer overtook a read. */
+    SHM_RETRY = -3,      /* Make the attempt again. */
     SHM_RING_FULL = -4,  /* Of protected entries. */
     SHM_SLOTS_FULL = -5, /* Likewise. */
     SHM_TOO_LARGE = -6,
@@ -93,7 +94,7 @@ SHM_INLINE _Atomic uint32_t *engine_epoch(struct shm_engine *engine, const struc
 
 /* Changes when the placed key may have been deleted, or the region replaced. */
 SHM_INLINE uint64_t engine_token(struct shm_engine *engine, const struct shm_key *key) {
-    return engine->region_id + (atomic_load(&engine->header->epoch) << 32) +
+    return engine->region_id + halves(atomic_load(&engine->header->epoch), 0) +
            atomic_load(engine_epoch(engine, key));
 }
 

@@ -1,5 +1,6 @@
 /* The shared structs of format version 1. shmcache/layout.py describes the same bytes, and a test
  * holds the two together. Nothing here is a pointer: each process maps the region elsewhere.
+ * words.h draws each packed word, and names its fields.
  *
  *   region   | header | process table | epochs | segment 0 | segment 1 | ... |
  *   segment  | control block | slot table | ghost table | key hits, if tracked | ring |
@@ -34,11 +35,7 @@ enum shm_policy {
     POLICY_NOEVICTION,
 };
 
-/* The region's state word.
- *
- *   63                                              8 7       0
- *   | successor's id; if active, why a resize ended  |  phase  |
- */
+/* The region's state word. */
 enum shm_phase { PHASE_ACTIVE, PHASE_MIRRORING, PHASE_RESIZED, PHASE_DESTROYED };
 enum shm_abort { ABORT_NONE, ABORT_NO_ROOM, ABORT_STALLED, ABORT_DAMAGED };
 #define STATE_PHASE_MASK 0xffu
@@ -66,7 +63,7 @@ enum shm_book {
     BOOK_MISSES,
     BOOK_REJECTED,
     BOOK_NAMED,
-    /* Two cells per size class, without and with a deadline: | largest / 8 : 32 | count : 32 | */
+    /* Two cells per size class, without and with a deadline. */
     BOOK_CLASSES = 24,
     BOOK_CELLS = BOOK_CLASSES + 192,
 };
@@ -119,20 +116,17 @@ struct shm_row {
     char spare[24];
 };
 
-/* What the lock's holder is doing, for whoever finds it dead.
- *
- *   armed:  | undo records in use : 56 | kind : 8 |
- */
+/* What the lock's holder is doing, for whoever finds it dead. */
 enum shm_intent_kind { INTENT_NONE, INTENT_SLOT, INTENT_IN_PLACE, INTENT_RESET };
 #define INTENT_UNDO_RECORDS 13
 
 struct shm_control {
-    /* Read without the lock. A position is | lap : 32 | ring offset / 8 : 32 |. */
+    /* Read without the lock. The tail and the head are positions. */
     shm_word tail;
     shm_word head;
     shm_word window_bytes; /* Hits this near the head do not count as use. */
     char spare_read[40];
-    shm_word lock; /* 0, or | generation : 32 | row + 1 : 32 | */
+    shm_word lock; /* Its owner, or 0. */
     shm_word waiters;
     shm_word armed;
     shm_word commit_offset; /* Of the word whose store commits, from the control block. */
@@ -153,11 +147,7 @@ struct shm_control {
     char spare[56];
 };
 
-/* A slot; zero is empty. Eight make a 64-byte bucket.
- *
- *   63 62          35  34  33 32 31                0
- *   | 1 |  hash tag  | hot | use | ring offset / 8 |
- */
+/* A slot; zero is empty. Eight make a 64-byte bucket. */
 #define BUCKET_SLOTS 8
 #define SLOT_USE_ONE (UINT64_C(1) << 32)
 #define SLOT_USE_MASK (UINT64_C(3) << 32)
@@ -167,9 +157,7 @@ struct shm_control {
 
 /* An entry starts on a multiple of 8 and may wrap anywhere. A number's value is its last word.
  *
- *   shape   | encoding : 8 | dead : 1 | spare : 5 | key type : 2 | key bytes : 16 | value : 32 |
- *   times   | created_ms, high : 16 | deadline_ms : 48 |
- *   then    created_ms, low : 32; the key; the value
+ *   | shape : 64 | times : 64 | created_ms, low half : 32 | key | value | padding |
  */
 #define ENTRY_HEADER_BYTES 20
 #define SHAPE_KEY_SHIFT 32

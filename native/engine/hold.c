@@ -3,8 +3,6 @@
 
 #include "resize.h"
 
-#define SLOT_MARKS (SLOT_USE_MASK | SLOT_HOT)
-
 struct intent {
     struct shm_segment *segment;
     struct shm_control *control;
@@ -30,10 +28,11 @@ SHM_INLINE struct intent intend(struct shm_hold *hold, enum shm_intent_kind kind
 }
 
 SHM_INLINE void book_set(struct intent *intent, unsigned index, uint64_t value) {
-    shm_word *record = &intent->control->undo[2 * (intent->armed >> 8)];
+    shm_word *record = &intent->control->undo[2 * armed_records(intent->armed)];
     word_set(&record[0], index);
     word_set(&record[1], word_get(&intent->control->books[index]));
-    word_set(&intent->control->armed, intent->armed += 1 << 8);
+    intent->armed += ARMED_ONE_RECORD;
+    word_set(&intent->control->armed, intent->armed);
     word_set(&intent->control->books[index], value);
 }
 
@@ -66,7 +65,8 @@ SHM_INLINE void mark_dead(struct shm_hold *hold, const struct shm_entry *entry) 
 /* Four classes to each doubling, from 256 bytes to 2 GiB. */
 static unsigned class_book(const struct shm_entry *entry) {
     unsigned log = 63 - (unsigned)__builtin_clzll(entry->bytes);
-    unsigned size_class = (log - 8) * 4 + (unsigned)(entry->bytes >> (log - 2) & 3);
+    unsigned quarter = entry->bytes >> (log - 2) & 3; /* The two bits after the highest. */
+    unsigned size_class = (log - 8) * 4 + quarter;
     return BOOK_CLASSES + 2 * size_class + entry_is_timed(entry);
 }
 
@@ -76,7 +76,7 @@ uint64_t largest_entry_bytes(const struct shm_segment *segment, bool untimed, bo
         uint64_t cell =
             u64_max(untimed ? book(segment, index) : 0, timed ? book(segment, index + 1) : 0);
         if (cell)
-            return (cell >> 32) * 8;
+            return class_largest_bytes(cell);
     }
     return 0;
 }
@@ -87,16 +87,15 @@ static void book_classes(struct intent *intent, const struct shm_entry *before,
     const struct shm_segment *segment = intent->segment;
     if (after && after->bytes > SMALL_ENTRY_BYTES) {
         uint64_t cell = book(segment, class_book(after));
-        book_set(intent, class_book(after),
-                 u64_max(cell >> 32, after->bytes / 8) << 32 | (uint32_t)(cell + 1));
+        book_set(intent, class_book(after), class_with_entry(cell, after->bytes));
         if (after->bytes > book(segment, BOOK_RESERVE_BYTES))
             book_set(intent, BOOK_RESERVE_BYTES, after->bytes);
     }
     if (before && before->bytes > SMALL_ENTRY_BYTES) {
         uint64_t cell = book(segment, class_book(before));
-        bool last = (uint32_t)cell <= 1;
+        bool last = class_entries(cell) <= 1;
         book_set(intent, class_book(before), last ? 0 : cell - 1);
-        if (last && (cell >> 32) * 8 >= book(segment, BOOK_RESERVE_BYTES))
+        if (last && class_largest_bytes(cell) >= book(segment, BOOK_RESERVE_BYTES))
             book_set(intent, BOOK_RESERVE_BYTES, largest_entry_bytes(segment, true, true));
     }
 }
@@ -156,8 +155,9 @@ bool commit_move(struct shm_hold *hold, shm_word *slot, const struct shm_entry *
     if (offset >= hold->segment->ring_bytes)
         return false;
     ring_copy_entry(hold->segment, entry, offset);
-    struct intent intent = intend(
-        hold, INTENT_SLOT, slot, (word & SLOT_TAG_MASK) | marks | offset / 8, offset, entry->bytes);
+    struct intent intent =
+        intend(hold, INTENT_SLOT, slot, slot_word(word & SLOT_TAG_MASK, marks, offset), offset,
+               entry->bytes);
     book_add(&intent, BOOK_HOT_BYTES, hot_bytes(marks, entry) - hot_bytes(word, entry));
     commit(hold, &intent, false);
     return true;
@@ -195,7 +195,7 @@ void commit_deadline(struct shm_hold *hold, const struct shm_entry *entry, uint6
     struct shm_entry after = *entry;
     after.deadline_ms = deadline_ms;
     struct intent intent =
-        intend(hold, INTENT_IN_PLACE, times, (word_get(times) & ~DEADLINE_NEVER) | deadline_ms,
+        intend(hold, INTENT_IN_PLACE, times, times_with_deadline(word_get(times), deadline_ms),
                entry->offset, 0);
     note_deadline(intent.control, deadline_ms);
     book_add(&intent, BOOK_TOUCHES, 1);
@@ -226,7 +226,7 @@ static void finish_reset(struct shm_hold *hold) {
     word_set(&control->window_bytes, 0);
     word_set(&control->ghosts_in_use, 0);
     word_set(&control->sweep_pause, 0);
-    uint64_t start = word_get(&control->head_after) >> 32 << 32;
+    uint64_t start = position_lap_start(word_get(&control->head_after));
     word_set(&control->head, start);
     word_publish(&control->tail, start);
     word_set(&control->armed, INTENT_NONE);
@@ -234,7 +234,7 @@ static void finish_reset(struct shm_hold *hold) {
 
 void commit_reset(struct shm_hold *hold) {
     struct shm_control *control = hold->segment->control;
-    word_set(&control->head_after, word_get(&control->tail) + (UINT64_C(2) << 32));
+    word_set(&control->head_after, word_get(&control->tail) + 2 * POSITION_ONE_LAP);
     /* After this store the reset will be finished, by us or by a repair. */
     word_set(&control->armed, INTENT_RESET);
     finish_reset(hold);
@@ -242,7 +242,8 @@ void commit_reset(struct shm_hold *hold) {
 
 static void repair(struct shm_hold *hold) {
     struct shm_control *control = hold->segment->control;
-    uint64_t armed = word_get(&control->armed), kind = armed & 0xff, records = armed >> 8;
+    uint64_t armed = word_get(&control->armed);
+    uint64_t kind = armed_kind(armed), records = armed_records(armed);
     uint64_t offset = word_get(&control->commit_offset), value = word_get(&control->commit_value);
     if (armed == INTENT_RESET) {
         finish_reset(hold);
@@ -267,12 +268,12 @@ static void repair(struct shm_hold *hold) {
     word_set(&control->armed, INTENT_NONE);
 }
 
-SHM_COLD int hold_settle(struct shm_hold *hold) {
+SHM_COLD int hold_check(struct shm_hold *hold) {
     uint64_t state = atomic_load(&hold->engine->header->state);
     const struct shm_engine *successor = hold->engine->successor;
-    hold->mirroring = (state & STATE_PHASE_MASK) == PHASE_MIRRORING;
-    if (state & STATE_RETIRED_MASK ||
-        (hold->mirroring && (!successor || successor->region_id != state >> STATE_DETAIL_SHIFT))) {
+    hold->mirroring = state_phase(state) == PHASE_MIRRORING;
+    if (state_is_retired(state) ||
+        (hold->mirroring && (!successor || successor->region_id != state_detail(state)))) {
         hold_end(hold);
         return SHM_MOVED;
     }

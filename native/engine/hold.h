@@ -30,15 +30,15 @@ struct shm_item {
 };
 
 /* Checks the region's phase and repairs the segment. Releases the lock if it fails. */
-int hold_settle(struct shm_hold *hold);
+int hold_check(struct shm_hold *hold);
 
 SHM_INLINE int hold_begin(struct shm_hold *hold, struct shm_engine *engine,
                           struct shm_segment *segment, uint64_t coarse_ms) {
     *hold = (struct shm_hold){.engine = engine, .segment = segment, .now_ms = coarse_ms};
     int status = lock_try(engine, segment);
-    if (likely(status == SHM_OK) && unlikely((word_get(&engine->header->state) & STATE_PHASE_MASK) |
+    if (likely(status == SHM_OK) && unlikely(state_phase(word_get(&engine->header->state)) |
                                              word_get(&segment->control->armed)))
-        return hold_settle(hold);
+        return hold_check(hold);
     return status;
 }
 

@@ -13,11 +13,12 @@ static bool is_random(const struct shm_hold *hold) {
 }
 
 static uint64_t next_random(struct shm_hold *hold) {
-    return avalanche(hold->engine->random += UINT64_C(0x9e3779b97f4a7c15));
+    hold->engine->random += UINT64_C(0x9e3779b97f4a7c15);
+    return avalanche(hold->engine->random);
 }
 
 static uint16_t fingerprint(uint64_t word) {
-    uint16_t bits = (uint16_t)(word >> 35);
+    uint16_t bits = (uint16_t)slot_hash_tag(word);
     return bits ? bits : 1;
 }
 
@@ -44,21 +45,22 @@ void policy_age_buckets(struct shm_segment *segment, uint64_t first, uint64_t en
             atomic_compare_exchange_strong_explicit(slot, &word, word - SLOT_USE_ONE,
                                                     memory_order_relaxed, memory_order_relaxed);
         }
-        if (++index == segment->buckets)
+        index++;
+        if (index == segment->buckets)
             index = 0;
     }
 }
 
 uint64_t policy_judge(struct shm_hold *hold, uint64_t word, uint64_t incoming_bytes,
-                      enum policy_mercy mercy) {
+                      enum policy_spare spare) {
     if (is_random(hold))
-        return mercy == SPARE_USED && next_random(hold) & 1 ? 0 : POLICY_EVICT;
+        return spare == SPARE_USED && next_random(hold) & 1 ? 0 : POLICY_EVICT;
     uint64_t use = word & SLOT_USE_MASK, hot = book(hold->segment, BOOK_HOT_BYTES);
     uint64_t evictable =
         u64_less(book(hold->segment, BOOK_LIVE_BYTES), policy_protected_bytes(hold));
     if (!(word & SLOT_HOT) && hot > HOT_LIMIT(evictable))
         use = u64_max(use, SLOT_RECENT);
-    if (mercy != SPARE_USED && use < mercy * SLOT_USE_ONE)
+    if (spare != SPARE_USED && use < spare * SLOT_USE_ONE)
         return POLICY_EVICT;
     if (use >= SLOT_RECENT ||
         (word & SLOT_HOT && hot <= HOT_SHARE(evictable) && hot + incoming_bytes <= evictable))
@@ -99,7 +101,7 @@ struct candidate {
 /* Lowest leaves first: idle before young before recent. Among the idle, those whose hot bit is
  * `hot`, then the least used. The oldest breaks a tie. */
 static uint64_t rank(const struct shm_hold *hold, const struct candidate *each, uint64_t hot) {
-    uint64_t word = word_get(each->slot), use = (word & SLOT_USE_MASK) / SLOT_USE_ONE, tier;
+    uint64_t word = word_get(each->slot), use = slot_use_count(word), tier;
     if (word & SLOT_RECENT)
         tier = 3 + use;
     else if (each->behind_bytes < book(hold->segment, BOOK_LIVE_BYTES) / 3)
@@ -151,7 +153,8 @@ int policy_free_slot(struct shm_hold *hold, const struct shm_key *key, shm_word 
         if (!entry_load(segment, offset_of(word_get(each->slot)), &each->entry))
             return SHM_CORRUPT;
         if (hold_has_passed(hold, each->entry.deadline_ms)) {
-            commit_remove(hold, *slot = each->slot, &each->entry, BOOK_EXPIRATIONS);
+            *slot = each->slot;
+            commit_remove(hold, each->slot, &each->entry, BOOK_EXPIRATIONS);
             return SHM_OK;
         }
         each->behind_bytes = ring_span(segment, each->entry.offset, head_offset);
@@ -160,7 +163,8 @@ int policy_free_slot(struct shm_hold *hold, const struct shm_key *key, shm_word 
     if (!count)
         return SHM_SLOTS_FULL;
     struct candidate *victim = choose(hold, candidates, count);
-    policy_evict(hold, *slot = victim->slot, &victim->entry);
+    *slot = victim->slot;
+    policy_evict(hold, victim->slot, &victim->entry);
     word_set(&segment->control->books[BOOK_COLLISIONS], book(segment, BOOK_COLLISIONS) + 1);
     return SHM_OK;
 }

@@ -25,7 +25,7 @@ SHM_INLINE uint64_t policy_protected_bytes(const struct shm_hold *hold) {
 SHM_INLINE uint16_t *policy_ghost(const struct shm_hold *hold, uint64_t word) {
     uint64_t in_use =
         u64_min(word_get(&hold->segment->control->ghosts_in_use), hold->engine->ghost_count);
-    return in_use ? &hold->segment->ghosts[(word >> 35 & 0xfffffff) * in_use >> 28] : NULL;
+    return in_use ? &hold->segment->ghosts[slot_tag_scaled(word, in_use)] : NULL;
 }
 
 /* A use count of 2 or 3: the hand has not passed twice since the entry was used. */
@@ -43,7 +43,7 @@ SHM_INLINE bool policy_is_bulky(const struct shm_segment *segment, uint64_t byte
 }
 
 /* What a write can still afford to move, as the lowest use count that may keep an entry. */
-enum policy_mercy { SPARE_USED = 1, SPARE_RECENT, SPARE_LATEST, SPARE_NONE };
+enum policy_spare { SPARE_USED = 1, SPARE_RECENT, SPARE_LATEST, SPARE_NONE };
 
 /* Ages the buckets from `first` up to `end`, both taken modulo their number. */
 void policy_age_buckets(struct shm_segment *segment, uint64_t first, uint64_t end);
@@ -66,7 +66,7 @@ SHM_INLINE void policy_age(struct shm_hold *hold, uint64_t bytes) {
 uint64_t policy_admit(struct shm_hold *hold, uint64_t tag, uint64_t bytes);
 /* For an evictable entry at the tail: the marks to move it with, or POLICY_EVICT. */
 uint64_t policy_judge(struct shm_hold *hold, uint64_t word, uint64_t incoming_bytes,
-                      enum policy_mercy mercy);
+                      enum policy_spare spare);
 void policy_evict(struct shm_hold *hold, shm_word *slot, const struct shm_entry *entry);
 /* Empties a slot in one of the key's two full buckets; or SHM_SLOTS_FULL, having changed nothing.
  */

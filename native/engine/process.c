@@ -5,11 +5,13 @@
 
 static struct shm_engine *engines;
 
-static uint32_t owner_row(uint64_t owner) { return (uint32_t)owner - 1; }
-
-/* A region and its successor share the lock file, each with a range of its own. */
+/* A region and its successor share the lock file, each with a range of its own.
+ *
+ *   | low 40 bits of the region's id, plus 1 | row : 16 |
+ */
 static uint64_t row_byte(const struct shm_engine *engine, uint32_t row) {
-    return (((engine->region_id & UINT64_C(0xffffffffff)) + 1) << 16) + row;
+    uint64_t range = (engine->region_id & UINT64_C(0xffffffffff)) + 1;
+    return range * SHM_MAX_PROCESSES + row;
 }
 
 static void forget_row(struct shm_engine *engine) {
@@ -30,13 +32,16 @@ static bool is_held(const struct shm_engine *engine, uint32_t row) {
 static bool is_current(const struct shm_engine *engine, uint64_t owner) {
     uint32_t row = owner_row(owner);
     return row < engine->row_count &&
-           (uint32_t)atomic_load(&engine->rows[row].generation) == owner >> 32;
+           (uint32_t)atomic_load(&engine->rows[row].generation) == owner_generation(owner);
 }
 
 int process_enrol(struct shm_engine *engine, struct lock_file *lock_file) {
     static bool watching_forks;
-    if (!watching_forks && (errno = os_on_fork(forget_all_rows)))
+    int error = watching_forks ? 0 : os_on_fork(forget_all_rows);
+    if (error) {
+        errno = error;
         return SHM_SYSTEM;
+    }
     watching_forks = true;
     engine->lock_file = lock_file_share(lock_file);
     engine->next = engines;
@@ -78,7 +83,7 @@ int process_join(struct shm_engine *engine) {
         uint64_t generation = atomic_fetch_add(&engine->rows[row].generation, 1) + 1;
         engine->row = &engine->rows[row];
         word_set(&engine->row->pid, os_pid());
-        engine->owner = generation << 32 | (row + 1);
+        engine->owner = owner_word(generation, row);
         return SHM_OK;
     }
     return SHM_NO_ROW;

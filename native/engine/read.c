@@ -30,7 +30,10 @@ int read_key(struct shm_engine *engine, struct shm_key *key, bool count, struct 
     int status = SHM_RETRY;
     for (int tries = 0; status == SHM_RETRY && tries < READ_TRIES; tries++)
         status = try_key(segment, key, &read, sink);
-    if (status == SHM_RETRY && (status = lock_try(engine, segment)) == SHM_OK) {
+    if (status == SHM_RETRY) {
+        int locked = lock_try(engine, segment);
+        if (locked < 0)
+            return locked;
         status = try_key(segment, key, &read, sink);
         lock_release(segment);
     }
@@ -65,7 +68,10 @@ int read_slot(struct shm_engine *engine, struct shm_segment *segment, uint64_t i
     int status = SHM_RETRY;
     for (int tries = 0; status == SHM_RETRY && tries < READ_TRIES; tries++)
         status = try_slot(segment, index, sink);
-    if (status == SHM_RETRY && (status = lock_try(engine, segment)) == SHM_OK) {
+    if (status == SHM_RETRY) {
+        int locked = lock_try(engine, segment);
+        if (locked < 0)
+            return locked;
         status = try_slot(segment, index, sink);
         lock_release(segment);
     }

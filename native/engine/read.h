@@ -26,7 +26,7 @@ struct shm_read {
 SHM_INLINE bool read_confirm(const struct shm_segment *segment, const struct shm_read *read) {
     /* Pairs with before_reuse in ring.c. */
     atomic_thread_fence(memory_order_acquire);
-    uint64_t ahead = (uint32_t)((uint32_t)read->word - (uint32_t)read->tail);
+    uint64_t ahead = low_half(read->word) - low_half(read->tail);
     return word_get(&segment->control->tail) - read->tail <= ahead;
 }
 
@@ -34,7 +34,7 @@ SHM_INLINE bool read_confirm(const struct shm_segment *segment, const struct shm
 SHM_INLINE bool read_is_retired(const struct shm_engine *engine) {
     /* Keeps the lookup's loads ahead of this one; pairs with the swap that retires the region. */
     atomic_thread_fence(memory_order_acquire);
-    return word_get(&engine->header->state) & STATE_RETIRED_MASK;
+    return state_is_retired(word_get(&engine->header->state));
 }
 
 /* SHM_OK with a live entry yet to be confirmed; or SHM_NO, SHM_RETRY or SHM_CORRUPT. With SHM_NO,
@@ -65,7 +65,7 @@ SHM_INLINE int read_find(const struct shm_segment *segment, const struct shm_key
             atomic_thread_fence(memory_order_seq_cst);
             uint64_t times = word_get(ring_word(segment, read->entry.offset + 8));
             bool same = !((word_get(read->slot) ^ read->word) & ~SLOT_USE_MASK) &&
-                        (times & DEADLINE_NEVER) == deadline_ms;
+                        times_deadline_ms(times) == deadline_ms;
             return same && read_confirm(segment, read) ? SHM_NO : SHM_RETRY;
         }
     }
@@ -83,7 +83,8 @@ SHM_INLINE int read_find_usual(const struct shm_segment *segment, const struct s
     unsigned matches = bucket_match(bucket, SLOT_TAG_MASK, tag);
     if (!matches) {
         bucket = key_bucket(segment, key, 1);
-        if (!(matches = bucket_match(bucket, SLOT_TAG_MASK, tag)))
+        matches = bucket_match(bucket, SLOT_TAG_MASK, tag);
+        if (!matches)
             return SHM_NO;
     }
     read->slot = bucket + __builtin_ctz(matches);
@@ -97,7 +98,7 @@ SHM_INLINE int read_find_usual(const struct shm_segment *segment, const struct s
     __builtin_prefetch((const void *)((uintptr_t)start + 64));
     __builtin_prefetch((const void *)((uintptr_t)start + 128));
     entry->shape = word_get((const shm_word *)(const void *)start);
-    entry->deadline_ms = word_acquire((const shm_word *)(const void *)start + 1) & DEADLINE_NEVER;
+    entry->deadline_ms = times_deadline_ms(word_acquire((const shm_word *)(const void *)start + 1));
     entry->bytes = entry_size(key->length, entry_value_bytes(entry));
     if (unlikely((entry->shape & SHAPE_KEY_MASK) != key_shape(key) ||
                  entry->offset + entry->bytes > segment->ring_bytes ||

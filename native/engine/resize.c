@@ -11,22 +11,23 @@
 #define COPY_BYTES (256 * 1024)
 
 static uint64_t state_for(const struct shm_engine *successor, enum shm_phase phase) {
-    return successor->region_id << STATE_DETAIL_SHIFT | phase;
+    return state_word(successor->region_id, phase);
 }
 
 static int hold_patiently(struct shm_hold *hold, struct shm_engine *engine,
                           struct shm_segment *segment, uint64_t wait_ms) {
     uint64_t until_ms = 0;
-    int status;
-    while ((status = hold_begin(hold, engine, segment, os_coarse_ms())) == SHM_BUSY) {
+    for (;;) {
+        int status = hold_begin(hold, engine, segment, os_coarse_ms());
+        if (status != SHM_BUSY)
+            return status;
         uint64_t now_ms = os_monotonic_ms();
         if (!until_ms)
             until_ms = now_ms + wait_ms;
         else if (now_ms >= until_ms)
-            break;
+            return SHM_BUSY;
         lock_sleep(segment);
     }
-    return status;
 }
 
 static int mirror_locked(struct shm_hold *from, const struct shm_entry *entry, struct shm_hold *to,
@@ -38,11 +39,12 @@ static int mirror_locked(struct shm_hold *from, const struct shm_entry *entry, s
     if (status < 0)
         return status;
     if (!removed) {
-        if ((status = hold_slot_of(from, entry, &source_slot)) != SHM_OK)
+        status = hold_slot_of(from, entry, &source_slot);
+        if (status != SHM_OK)
             return status < 0 ? status : SHM_CORRUPT;
         const shm_word *hits = from->segment->key_hits;
         struct shm_history history = {
-            word_get(source_slot) & (SLOT_USE_MASK | SLOT_HOT),
+            word_get(source_slot) & SLOT_MARKS,
             hits ? word_get(&hits[source_slot - from->segment->slots]) : 0,
         };
         status = write_store_locked(to, &view->key, slot, found ? &old : NULL, &view->value,
@@ -89,7 +91,7 @@ SHM_COLD void resize_mirror(struct shm_hold *hold, uint64_t offset, bool removed
     uint64_t expected = state_for(hold->engine->successor, PHASE_MIRRORING);
     crash_point();
     atomic_compare_exchange_strong(&hold->engine->header->state, &expected,
-                                   cause << STATE_DETAIL_SHIFT | PHASE_ACTIVE);
+                                   state_word(cause, PHASE_ACTIVE));
     hold->mirroring = false;
 }
 
@@ -192,7 +194,7 @@ bool resize_hand_over(void *region, void *successor, uint64_t size) {
     uint64_t state = atomic_load(&from.header->state);
     crash_point();
     /* Whoever takes a lock after this swap finds the region retired, and changes nothing. */
-    if (state & STATE_RETIRED_MASK ||
+    if (state_is_retired(state) ||
         !atomic_compare_exchange_strong(&from.header->state, &state, state_for(&to, PHASE_RESIZED)))
         return false;
     uint64_t until_ms = os_monotonic_ms() + HAND_OVER_WAIT_MS;

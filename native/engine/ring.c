@@ -22,8 +22,8 @@ static SHM_COLD void put_wrapping(const struct shm_segment *segment, const struc
 
 void ring_put_entry(const struct shm_segment *segment, const struct shm_entry *entry,
                     const struct shm_key *key, const struct shm_value *value, uint64_t created_ms) {
-    uint64_t times = created_ms >> 32 << 48 | entry->deadline_ms;
-    uint32_t created_low = (uint32_t)created_ms;
+    uint64_t times = times_word(created_ms, entry->deadline_ms);
+    uint32_t created_low = low_half(created_ms);
     before_reuse();
     if (unlikely(entry->offset + entry->bytes > segment->ring_bytes)) {
         put_wrapping(segment, entry, key, value, times, created_low);
@@ -59,7 +59,8 @@ bool view_open(const struct shm_segment *segment, const struct shm_entry *entry,
     const uint8_t *start = segment->ring + entry->offset;
     view->copy = NULL;
     if (detach || entry->offset + entry->bytes > segment->ring_bytes) {
-        if (!(view->copy = malloc(entry->bytes)))
+        view->copy = malloc(entry->bytes);
+        if (!view->copy)
             return false;
         ring_read(segment, entry->offset, view->copy, entry->bytes);
         start = view->copy;

@@ -19,9 +19,6 @@ struct shm_value {
     unsigned encoding;
 };
 
-/* Positions and slots both keep the offset in their low half. */
-SHM_INLINE uint64_t offset_of(uint64_t word) { return (uint64_t)(uint32_t)word * 8; }
-
 SHM_INLINE uint64_t ring_wrap(const struct shm_segment *segment, uint64_t offset) {
     return offset >= segment->ring_bytes ? offset - segment->ring_bytes : offset;
 }
@@ -34,7 +31,7 @@ SHM_INLINE uint64_t ring_span(const struct shm_segment *segment, uint64_t from, 
 SHM_INLINE uint64_t position_after(const struct shm_segment *segment, uint64_t position,
                                    uint64_t bytes) {
     if (unlikely(offset_of(position) + bytes >= segment->ring_bytes))
-        position += (UINT64_C(1) << 32) - segment->ring_bytes / 8;
+        position += POSITION_ONE_LAP - segment->ring_bytes / 8;
     return position + bytes / 8;
 }
 
@@ -43,7 +40,7 @@ SHM_INLINE bool position_before(uint64_t a, uint64_t b) { return (int64_t)(a - b
 
 /* More than the ring's size if the two make no sense together. */
 SHM_INLINE uint64_t ring_used(const struct shm_segment *segment, uint64_t tail, uint64_t head) {
-    uint32_t laps = (uint32_t)(head >> 32) - (uint32_t)(tail >> 32);
+    uint32_t laps = position_lap(head) - position_lap(tail);
     if (unlikely(laps > 1 || offset_of(tail) >= segment->ring_bytes ||
                  offset_of(head) >= segment->ring_bytes))
         return UINT64_MAX;
@@ -84,9 +81,10 @@ SHM_INLINE bool bytes_equal(const uint8_t *a, const uint8_t *b, uint64_t length)
     if (unlikely(length > 64))
         return !memcmp(a, b, length);
     uint64_t differences = load64(a + length - 8) ^ load64(b + length - 8), index = 0;
-    do
+    do {
         differences |= load64(a + index) ^ load64(b + index);
-    while ((index += 8) + 8 < length);
+        index += 8;
+    } while (index + 8 < length);
     return !differences;
 }
 
@@ -104,26 +102,24 @@ SHM_INLINE uint64_t entry_size(uint64_t key_bytes, uint64_t value_bytes) {
 }
 
 SHM_INLINE uint64_t key_shape(const struct shm_key *key) {
-    return (uint64_t)key->length << SHAPE_KEY_SHIFT | (uint64_t)key->type << SHAPE_KEY_TYPE_SHIFT;
+    return shape_of_key(key->type, key->length);
 }
 
 SHM_INLINE bool is_number(unsigned encoding) {
     return encoding == ENC_INT || encoding == ENC_FLOAT;
 }
 
-SHM_INLINE uint32_t entry_value_bytes(const struct shm_entry *e) { return (uint32_t)e->shape; }
+SHM_INLINE uint32_t entry_value_bytes(const struct shm_entry *e) {
+    return shape_value_bytes(e->shape);
+}
 SHM_INLINE bool entry_is_timed(const struct shm_entry *e) {
     return e->deadline_ms != DEADLINE_NEVER;
 }
-SHM_INLINE uint32_t entry_key_bytes(const struct shm_entry *e) {
-    return (uint16_t)(e->shape >> SHAPE_KEY_SHIFT);
-}
+SHM_INLINE uint32_t entry_key_bytes(const struct shm_entry *e) { return shape_key_bytes(e->shape); }
 SHM_INLINE enum shm_key_type entry_key_type(const struct shm_entry *e) {
-    return e->shape >> SHAPE_KEY_TYPE_SHIFT & 3;
+    return shape_key_type(e->shape);
 }
-SHM_INLINE unsigned entry_encoding(const struct shm_entry *e) {
-    return (unsigned)(e->shape >> SHAPE_ENCODING_SHIFT);
-}
+SHM_INLINE unsigned entry_encoding(const struct shm_entry *e) { return shape_encoding(e->shape); }
 
 /* False if the offset or the lengths are out of bounds. */
 SHM_INLINE bool entry_load(const struct shm_segment *segment, uint64_t offset,
@@ -132,7 +128,7 @@ SHM_INLINE bool entry_load(const struct shm_segment *segment, uint64_t offset,
         return false;
     entry->offset = offset;
     entry->shape = word_get((shm_word *)(void *)(segment->ring + offset));
-    entry->deadline_ms = word_acquire(ring_word(segment, offset + 8)) & DEADLINE_NEVER;
+    entry->deadline_ms = times_deadline_ms(word_acquire(ring_word(segment, offset + 8)));
     entry->bytes = entry_size(entry_key_bytes(entry), entry_value_bytes(entry));
     return entry->bytes <= segment->max_entry_bytes;
 }
@@ -154,8 +150,9 @@ SHM_INLINE shm_word *entry_number(const struct shm_segment *segment,
 
 SHM_INLINE uint64_t entry_created_ms(const struct shm_segment *segment,
                                      const struct shm_entry *entry) {
-    uint64_t high = word_get(ring_word(segment, entry->offset + 8)) >> 48;
-    return high << 32 | load32(segment->ring + ring_wrap(segment, entry->offset + 16));
+    uint64_t times = word_get(ring_word(segment, entry->offset + 8));
+    return times_created_ms(
+        times, (uint32_t)load32(segment->ring + ring_wrap(segment, entry->offset + 16)));
 }
 
 SHM_INLINE bool entry_has_key(const struct shm_segment *segment, const struct shm_entry *entry,

@@ -1,14 +1,34 @@
 /* The tail's work, paced so that no single write pays for a lap.
  *
  * A write must leave the reserve free. It also tries, within a budget, to leave some headroom,
- * which later writes use up while the tail crosses a long run of entries that have to stay. */
+ * which later writes use up while the tail crosses a long run of entries that have to stay.
+ *
+ * Say the ring has 6,400 bytes, its largest entry 400, and a write brings 200. The write *needs*
+ * 600 free: its own bytes, and the reserve in which any entry can be copied to the head.
+ *
+ * With 3,000 bytes live there is no cause to evict. A quarter of the 2,800 to spare is headroom, so
+ * the write *wants* 1,300. It finds 700, and this at the tail:
+ *
+ *   | dead 300 | A 400 | dead 400 | ...
+ *
+ * Passing the dead entry makes 1,000. A is copied to the head and then passed, which gains nothing
+ * but uncovers the next: 1,400, and the write goes ahead. All of that was optional, so before a
+ * long run of live entries it would have stopped at its share and left the rest to later writes.
+ *
+ * With 5,900 live the ring is *crowded*: those and the 600 are over 7/8 of it. Headroom is then
+ * 1/64 of the ring, so the write wants 700. It finds 500, less than it needs, and this:
+ *
+ *   | B 400, recent | C 200, cold and unused | ...
+ *
+ * The policy gives B a second chance: its copy fits in the reserve, and passing it gives that back.
+ * C is evicted, which makes 700. The write leaves 500, so the next can again move any entry. */
 #include "room.h"
 
 #include "policy.h"
 #include "sweep.h"
 
 /* Second chances that one write may hand out, unless only recent entries stand in its way. */
-#define MAX_REPRIEVES 32
+#define MAX_CHANCES 32
 /* The most that one write moves for headroom, as a multiple of its own size. */
 #define MAX_PACE 256
 
@@ -26,7 +46,8 @@ static bool is_admissible(struct shm_hold *hold, uint64_t bytes, const struct sh
         staying -= old->bytes;
     if (hold->pinned && entry_load(segment, offset_of(word_get(hold->pinned)), &pinned) &&
         !policy_protects(policy, &pinned))
-        staying += pinned_bytes = pinned.bytes;
+        pinned_bytes = pinned.bytes;
+    staying += pinned_bytes;
     if (staying + reserve_for(book(segment, BOOK_RESERVE_BYTES), bytes) <= limit)
         return true;
     /* Evicting large entries with a deadline would shrink the reserve too. */
@@ -45,7 +66,8 @@ int room_admit(struct shm_hold *hold, uint64_t bytes, const struct shm_entry *ol
         if (policy != POLICY_NOEVICTION || swept == 2 * (uint64_t)hold->segment->buckets ||
             !sweep_is_due(hold))
             return SHM_RING_FULL;
-        if (sweep_step(hold) < 0)
+        unsigned removed = 0;
+        if (sweep_step(hold, &removed) < 0)
             return SHM_CORRUPT;
     }
     return SHM_OK;
@@ -88,18 +110,18 @@ SHM_INLINE void pass_entry(struct shm_segment *segment, const struct shm_entry *
 
 struct effort {
     uint64_t moved_bytes;
-    uint64_t reprieves;
-    uint64_t trifle_bytes;
+    uint64_t chances;
+    uint64_t tiny_bytes;
 };
 
 SHM_INLINE bool is_spent(const struct effort *effort, uint64_t bytes) {
-    return effort->reprieves >= MAX_REPRIEVES && effort->moved_bytes >= 4 * bytes;
+    return effort->chances >= MAX_CHANCES && effort->moved_bytes >= 4 * bytes;
 }
 
 /* For a write that has to have room. It crosses any run of recent entries, but if the run is the
  * whole segment, writes do not try that again until the hand has made a lap. */
-static enum policy_mercy mercy_left(struct shm_segment *segment, const struct effort *effort,
-                                    uint64_t bytes) {
+static enum policy_spare still_spared(struct shm_segment *segment, const struct effort *effort,
+                                      uint64_t bytes) {
     struct shm_control *control = segment->control;
     uint64_t live = book(segment, BOOK_LIVE_BYTES), overrun = word_get(&control->overrun_hand);
     if (effort->moved_bytes >= live) {
@@ -110,52 +132,59 @@ static enum policy_mercy mercy_left(struct shm_segment *segment, const struct ef
         return SPARE_USED;
     if (!overrun || word_get(&control->hand) - overrun >= (uint64_t)segment->buckets * HAND_BUCKET)
         return SPARE_RECENT;
-    return effort->reprieves >= 2 * MAX_REPRIEVES ? SPARE_NONE : SPARE_LATEST;
+    return effort->chances >= 2 * MAX_CHANCES ? SPARE_NONE : SPARE_LATEST;
 }
 
 /* Where a few writes fill a segment, use counts say too little, and dropping a small entry frees
  * nothing to speak of. */
-SHM_INLINE bool is_trifle(const struct shm_segment *segment, const struct shm_entry *entry,
-                          const struct effort *effort, uint64_t bytes) {
-    return policy_is_bulky(segment, bytes) && effort->trifle_bytes + entry->bytes <= bytes / 16;
+SHM_INLINE bool is_tiny(const struct shm_segment *segment, const struct shm_entry *entry,
+                        const struct effort *effort, uint64_t bytes) {
+    return policy_is_bulky(segment, bytes) && effort->tiny_bytes + entry->bytes <= bytes / 16;
 }
 
-/* Deals with a live entry at the tail. SHM_NO means that this write has done its share. */
-static int clear_tail(struct shm_hold *hold, shm_word *slot, const struct shm_entry *entry,
-                      uint64_t bytes, const struct space *space, struct effort *effort) {
+enum tail_outcome {
+    TAIL_CLEARED,    /* The entry was removed or moved, so the tail may pass it. */
+    TAIL_SHARE_DONE, /* It stays: this write has room, and has done its share of the work. */
+    TAIL_DAMAGED,
+};
+
+/* Deals with a live entry at the tail. */
+static enum tail_outcome clear_tail(struct shm_hold *hold, shm_word *slot,
+                                    const struct shm_entry *entry, uint64_t bytes,
+                                    const struct space *space, struct effort *effort) {
     struct shm_segment *segment = hold->segment;
-    uint64_t word = word_get(slot), marks = word & (SLOT_USE_MASK | SLOT_HOT);
+    uint64_t word = word_get(slot), marks = word & SLOT_MARKS;
     bool optional = space->free_bytes >= space->needed_bytes, kept = hold_must_keep(hold, slot);
     if (!kept && hold_has_passed(hold, entry->deadline_ms)) {
         commit_remove(hold, slot, entry, BOOK_EXPIRATIONS);
-        return SHM_OK;
+        return TAIL_CLEARED;
     }
     if (!kept && space->crowded && !policy_protects(hold->engine->policy, entry)) {
-        enum policy_mercy mercy = optional ? SPARE_USED : mercy_left(segment, effort, bytes);
-        uint64_t verdict = policy_judge(hold, word, bytes, mercy);
+        enum policy_spare spare = optional ? SPARE_USED : still_spared(segment, effort, bytes);
+        uint64_t verdict = policy_judge(hold, word, bytes, spare);
         if (verdict != POLICY_EVICT) {
             if (optional &&
                 (is_spent(effort, bytes) || effort->moved_bytes >= book(segment, BOOK_LIVE_BYTES)))
-                return SHM_NO;
-            effort->reprieves++;
+                return TAIL_SHARE_DONE;
+            effort->chances++;
             marks = verdict;
-        } else if (is_trifle(segment, entry, effort, bytes)) {
-            effort->trifle_bytes += entry->bytes;
+        } else if (is_tiny(segment, entry, effort, bytes)) {
+            effort->tiny_bytes += entry->bytes;
         } else {
             policy_evict(hold, slot, entry);
-            return SHM_OK;
+            return TAIL_CLEARED;
         }
     } else if (optional) {
         /* At this pace the headroom outlasts a whole lap of live entries. */
         uint64_t headroom = space->free_bytes - space->needed_bytes + 1;
         uint64_t pace = u64_min(book(segment, BOOK_LIVE_BYTES) / headroom + 1, MAX_PACE);
         if (effort->moved_bytes >= u64_min(pace * bytes, book(segment, BOOK_LIVE_BYTES)))
-            return SHM_NO;
+            return TAIL_SHARE_DONE;
     }
     if (entry->bytes > space->free_bytes || !commit_move(hold, slot, entry, marks))
-        return SHM_CORRUPT;
+        return TAIL_DAMAGED;
     effort->moved_bytes += entry->bytes;
-    return SHM_OK;
+    return TAIL_CLEARED;
 }
 
 /* This write or the next will want the slot and the ghost of the entry after the tail's. */
@@ -191,8 +220,10 @@ static __attribute__((noinline, flatten)) int work_tail(struct shm_hold *hold, u
             entry.bytes > segment->ring_bytes - space.free_bytes)
             return SHM_CORRUPT;
         prefetch_next(hold, &entry);
-        int status = entry.shape & SHAPE_DEAD ? SHM_NO : hold_slot_of(hold, &entry, &slot);
-        if (status == SHM_OK) {
+        int found = entry.shape & SHAPE_DEAD ? SHM_NO : hold_slot_of(hold, &entry, &slot);
+        if (found < 0)
+            return found;
+        if (found == SHM_OK) {
             /* Replacing the entry at the tail is as good as moving it: it may use the reserve. */
             if (slot == hold->replacing && space.free_bytes >= bytes &&
                 space.free_bytes + old_bytes >= space.needed_bytes)
@@ -203,19 +234,19 @@ static __attribute__((noinline, flatten)) int work_tail(struct shm_hold *hold, u
                  * entries, but half of it is kept for the compaction that follows. */
                 bool urgent = 2 * space.free_bytes < space.needed_bytes + space.wanted_bytes;
                 sampled = true;
-                status = sweep_sample(hold, bytes, urgent);
-                if (status < 0 || (status == SHM_OK && !urgent))
+                bool paying;
+                int status = sweep_sample(hold, bytes, urgent, &paying);
+                if (status < 0 || (paying && !urgent))
                     return status;
                 continue;
             }
-            /* An admitted write needs two laps at most, beyond its reprieves. */
-            if (effort.moved_bytes > (MAX_REPRIEVES + 4) * segment->ring_bytes)
+            /* An admitted write needs two laps at most, beyond its second chances. */
+            if (effort.moved_bytes > (MAX_CHANCES + 4) * segment->ring_bytes)
                 return space.free_bytes >= space.needed_bytes ? SHM_OK : SHM_RING_FULL;
-            if ((status = clear_tail(hold, slot, &entry, bytes, &space, &effort)) == SHM_NO)
-                return SHM_OK;
+            enum tail_outcome outcome = clear_tail(hold, slot, &entry, bytes, &space, &effort);
+            if (outcome != TAIL_CLEARED)
+                return outcome == TAIL_SHARE_DONE ? SHM_OK : SHM_CORRUPT;
         }
-        if (status < 0)
-            return status;
         pass_entry(segment, &entry);
     }
 }

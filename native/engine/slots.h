@@ -14,11 +14,11 @@ SHM_INLINE uint64_t key_tag(const struct shm_key *key) {
     return (key->hash.high | SLOT_TAKEN) & SLOT_TAG_MASK;
 }
 
-/* `choice` is 0 or 1. */
+/* `choice`, 0 or 1, picks a half of the hash's low word, which is scaled to the buckets. */
 SHM_INLINE shm_word *key_bucket(const struct shm_segment *segment, const struct shm_key *key,
                                 int choice) {
     uint64_t bits = (uint32_t)(key->hash.low >> (32 * choice));
-    return segment->slots + (bits * segment->buckets >> 32) * BUCKET_SLOTS;
+    return segment->slots + high_half(bits * segment->buckets) * BUCKET_SLOTS;
 }
 
 /* A bit for each slot whose upper half equals `wanted` under `mask`. Without the lock this is only
@@ -26,7 +26,8 @@ SHM_INLINE shm_word *key_bucket(const struct shm_segment *segment, const struct 
 SHM_INLINE unsigned bucket_match(const shm_word *bucket, uint64_t mask, uint64_t wanted) {
 #ifdef SLOTS_SSE2
     const float *lanes = (const float *)(const void *)bucket;
-    __m128i masks = _mm_set1_epi32((int)(mask >> 32)), tags = _mm_set1_epi32((int)(wanted >> 32));
+    __m128i masks = _mm_set1_epi32((int)high_half(mask)),
+            tags = _mm_set1_epi32((int)high_half(wanted));
     __m128 low = _mm_shuffle_ps(_mm_load_ps(lanes), _mm_load_ps(lanes + 4), 0xdd);
     __m128 high = _mm_shuffle_ps(_mm_load_ps(lanes + 8), _mm_load_ps(lanes + 12), 0xdd);
     __m128i equal =
@@ -84,7 +85,7 @@ SHM_INLINE void slot_count_use(const struct shm_segment *segment, shm_word *slot
     if ((word & SLOT_USE_MASK) == SLOT_USE_MASK)
         return;
     const struct shm_control *control = segment->control;
-    bool counts = word & (SLOT_HOT | SLOT_USE_MASK) ||
+    bool counts = word & SLOT_MARKS ||
                   ring_span(segment, offset_of(word), offset_of(word_get(&control->head))) >=
                       word_get(&control->window_bytes);
     /* Relaxed: a swap continues the release sequence of the store that published the slot. */

@@ -11,13 +11,13 @@ SHM_INLINE bool sweep_is_due(struct shm_hold *hold) {
            hold_has_passed(hold, word_get(&hold->segment->control->earliest_ms));
 }
 
-/* Sweeps the next bucket of the segment's own lap. Returns the entries removed, or SHM_CORRUPT. */
-int sweep_step(struct shm_hold *hold);
+/* Sweeps the next bucket of the segment's own lap. Adds the entries it removes to `removed`. */
+int sweep_step(struct shm_hold *hold, unsigned *removed);
 /* Before evicting for a write: samples the segment, and goes on while that pays, for longer if the
- * write is `urgent`. SHM_OK if it was still paying at the end; else SHM_NO or SHM_CORRUPT. */
-int sweep_sample(struct shm_hold *hold, uint64_t incoming_bytes, bool urgent);
-/* Sweeps `count` buckets from `first` in one hold. Returns the entries removed, or a failure. */
+ * write is `urgent`. Sets `paying` if it still paid at the end. */
+int sweep_sample(struct shm_hold *hold, uint64_t incoming_bytes, bool urgent, bool *paying);
+/* Sweeps `count` buckets from `first` in one hold. Adds to `removed` likewise. */
 int sweep_range(struct shm_engine *engine, struct shm_segment *segment, uint64_t first,
-                unsigned count);
+                unsigned count, unsigned *removed);
 
 #endif

@@ -28,9 +28,15 @@ SHM_INLINE int store(struct shm_hold *hold, const struct shm_key *key, shm_word 
         return SHM_TOO_LARGE;
     hold->replacing = old ? slot : NULL;
     int status = room_admit(hold, bytes, old);
-    if (status == SHM_OK && !old && !(slot = slot_vacant_locked(segment, key)))
-        status = policy_free_slot(hold, key, &slot);
-    if (unlikely(status < 0 || (status = room_make(hold, bytes, old ? old->bytes : 0)) < 0))
+    if (status == SHM_OK && !old) {
+        slot = slot_vacant_locked(segment, key);
+        if (!slot)
+            status = policy_free_slot(hold, key, &slot);
+    }
+    if (unlikely(status < 0))
+        return status;
+    status = room_make(hold, bytes, old ? old->bytes : 0);
+    if (unlikely(status < 0))
         return status;
     if (old) {
         if (unlikely(bytes > old->bytes))
@@ -49,13 +55,13 @@ SHM_INLINE int store(struct shm_hold *hold, const struct shm_key *key, shm_word 
         word_set(&segment->key_hits[slot - segment->slots], history ? history->key_hits : 0);
     after.entry = (struct shm_entry){
         .offset = offset_of(word_get(&segment->control->head)),
-        .shape = (uint64_t)value->encoding << SHAPE_ENCODING_SHIFT | key_shape(key) | value->length,
+        .shape = shape_word(value->encoding, key_shape(key), value->length),
         .bytes = bytes,
         .deadline_ms = deadline_ms,
     };
     if (unlikely(after.entry.offset >= segment->ring_bytes))
         return SHM_CORRUPT;
-    after.word = key_tag(key) | marks | after.entry.offset / 8;
+    after.word = slot_word(key_tag(key), marks, after.entry.offset);
     ring_put_entry(segment, &after.entry, key, value, created_ms ? created_ms : hold->now_ms);
     commit_put(hold, slot, old ? &before : NULL, &after);
     return SHM_OK;
@@ -192,13 +198,15 @@ static int increment_locked(struct shm_hold *hold, const struct shm_key *key,
     if (!found && (status < 0 || !increment->may_create))
         return status;
     if (found) {
-        if (!is_number(start.encoding = entry_encoding(&old)))
+        start.encoding = entry_encoding(&old);
+        if (!is_number(start.encoding))
             return SHM_NOT_NUMBER;
         if (entry_value_bytes(&old) != 8)
             return SHM_CORRUPT;
         start.bits = word_get(entry_number(hold->segment, &old));
     }
-    if ((status = add_numbers(start, increment)) < 0)
+    status = add_numbers(start, increment);
+    if (status < 0)
         return status;
     if (found && sum->encoding == start.encoding) {
         commit_number(hold, &old, sum->bits);
@@ -229,7 +237,8 @@ int write_touch(struct shm_engine *engine, struct shm_key *key, uint64_t ttl_ms,
     int status = begin(&hold, engine, key, coarse_ms);
     if (status < 0)
         return status;
-    if ((status = hold_find(&hold, key, &slot, &entry)) == SHM_OK) {
+    status = hold_find(&hold, key, &slot, &entry);
+    if (status == SHM_OK) {
         commit_deadline(&hold, &entry, deadline_after(&hold, ttl_ms));
         slot_count_use(hold.segment, slot, word_get(slot));
     }
@@ -245,7 +254,8 @@ static int copy_locked(struct shm_hold *from, const struct shm_key *source, stru
     int status = hold_find(from, source, &source_slot, &entry);
     if (status != SHM_OK || entry_has_key(from->segment, &entry, target))
         return status;
-    if ((status = hold_find(to, target, &slot, &old)) < 0)
+    status = hold_find(to, target, &slot, &old);
+    if (status < 0)
         return status;
     if (!view_open(from->segment, &entry, true, &view))
         return SHM_SYSTEM;
@@ -276,10 +286,13 @@ int write_copy(struct shm_engine *engine, struct shm_key *source, struct shm_key
         return status;
     if (from == to) {
         status = copy_locked(&first, source, &first, target, remove_source);
-    } else if ((status = hold_begin(&second, engine, from < to ? to : from, coarse_ms)) == SHM_OK) {
-        status = from < to ? copy_locked(&first, source, &second, target, remove_source)
-                           : copy_locked(&second, source, &first, target, remove_source);
-        hold_end(&second);
+    } else {
+        status = hold_begin(&second, engine, from < to ? to : from, coarse_ms);
+        if (status == SHM_OK) {
+            status = from < to ? copy_locked(&first, source, &second, target, remove_source)
+                               : copy_locked(&second, source, &first, target, remove_source);
+            hold_end(&second);
+        }
     }
     hold_end(&first);
     return status;
