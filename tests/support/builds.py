@@ -38,6 +38,7 @@ class Variant(NamedTuple):
     name: str
     flags: tuple = ("-O2",)
     patches: tuple = ()  # Of (path from the project's root, text that is there once, replacement).
+    commit: str = ""  # Built from git's history, in place of the working tree.
 
 
 _SANITIZE = ("-O1", "-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
@@ -46,13 +47,23 @@ CRASH_POINTS = Variant("crash-points", ("-O2", "-DSHM_CRASH_POINTS"))
 NO_PINS = Variant("no-pins", ("-O0", "-DSHM_NO_PINS"))
 SANITIZED = Variant("sanitized", _SANITIZE)
 SANITIZED_PORTABLE = Variant("sanitized-portable", (*_SANITIZE, "-DSHM_PORTABLE"))
+RELEASE = Variant("release", ("-O0",), commit="1f75515")
+
+
+def _copy_sources(commit, directory):
+    parts = ("native", "shmcache")
+    if commit:
+        archive = subprocess.check_output(["git", "archive", commit, *parts], cwd=ROOT)
+        subprocess.run(["tar", "-xf", "-"], input=archive, cwd=directory, check=True)
+        return
+    ignore = shutil.ignore_patterns("*.so", "__pycache__")
+    for part in parts:
+        shutil.copytree(ROOT / part, directory / part, ignore=ignore, dirs_exist_ok=True)
 
 
 def build(variant, directory):
     """Leaves an importable `shmcache` in `directory`."""
-    ignore = shutil.ignore_patterns("*.so", "__pycache__")
-    for part in ("native", "shmcache"):
-        shutil.copytree(ROOT / part, directory / part, ignore=ignore, dirs_exist_ok=True)
+    _copy_sources(variant.commit, directory)
     for path, old, new in variant.patches:
         text = (directory / path).read_text()
         assert text.count(old) == 1, f"{path} has {old!r} {text.count(old)} times; update the patch"

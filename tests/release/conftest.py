@@ -1,0 +1,32 @@
+import shutil
+import subprocess
+
+import builds
+import pytest
+from places import ROOT
+from processes import Children
+
+
+@pytest.fixture(scope="session")
+def release_directory(tmp_path_factory):
+    commit = builds.RELEASE.commit
+    probe = ["git", "cat-file", "-e", f"{commit}:./native"]
+    if not shutil.which("git") or subprocess.run(probe, cwd=ROOT, capture_output=True).returncode:
+        pytest.skip(f"the release is built from git's history, and commit {commit} is not here")
+    return builds.shared(tmp_path_factory, builds.RELEASE)
+
+
+@pytest.fixture
+def children():
+    with Children() as children:
+        yield children
+
+
+@pytest.fixture
+def as_release(release_directory, children):
+    """Starts `function(package, *args)` in a child, where `package` is the release's shmcache."""
+
+    def start(function, *args):
+        return children.start(lambda: function(builds.switch_to(release_directory), *args))
+
+    return start

@@ -1,0 +1,103 @@
+"""The release's processes and today's share one live region, as during a deploy."""
+
+import itertools
+import signal
+
+import pytest
+from processes import Flag, sealed, shared_numbers, unseal, wait_until
+
+import shmcache
+
+KEYS = 16
+
+
+@pytest.fixture
+def start(as_release, children):
+    """By version: starts `function(package, *args)` in a child."""
+    return {
+        "old": as_release,
+        "new": lambda function, *args: children.start(function, shmcache, *args),
+    }
+
+
+def test_no_write_is_lost_or_torn_through_kills_and_resizes(new_cache, start):
+    cache = new_cache("2MB", policy="noeviction")
+    name, versions = cache.name, list(start)
+    done = shared_numbers(2)
+
+    def write(package, me):
+        mine = package.Cache.attach(name, lock_timeout=60)
+        for serial in itertools.count(done[me] + 1):
+            key = f"{me}:{serial % KEYS}"
+            mine.set(key, sealed(key, serial, serial * 37 % 3000))
+            mine.incr("writes")
+            done[me] = serial
+            theirs = done[1 - me]
+            if theirs:
+                key = f"{1 - me}:{theirs % KEYS}"
+                assert unseal(key, mine.get(key)) >= theirs
+
+    def resize(package, size):
+        package.Cache.attach(name, lock_timeout=60).resize(size)
+
+    def let_both_work():
+        goals = [count + 200 for count in done]
+        wait_until(
+            lambda: any(w.done() for w in writers) or all(done[i] > goals[i] for i in (0, 1))
+        )
+
+    writers = [start[version](write, me) for me, version in enumerate(versions)]
+    kills = 8
+    for turn in range(kills):
+        me = turn % 2
+        let_both_work()
+        if turn in (2, 5):
+            start[versions[me]](resize, (turn + 1) << 20).result()
+            assert cache.size == (turn + 1) << 20
+        writers[me].kill()
+        writers[me] = start[versions[me]](write, me)
+    let_both_work()
+    for writer in writers:
+        writer.kill()
+
+    assert sum(done) <= cache["writes"] <= sum(done) + kills + 2
+    for me in (0, 1):
+        for serial in range(done[me] - KEYS + 1, done[me] + 1):
+            key = f"{me}:{serial % KEYS}"
+            assert unseal(key, cache[key]) >= serial
+    for version in versions:
+        assert start[version](lambda package: package.Cache.attach(name).check()).result() == []
+
+
+@pytest.mark.parametrize("killed", [False, True], ids=["finishes", "is killed"])
+@pytest.mark.parametrize(("first", "second"), [("old", "new"), ("new", "old")])
+def test_one_loads_while_the_other_waits(cache, start, first, second, killed):
+    loading, finish, waited = Flag(), Flag(), shared_numbers(1)
+
+    def slowly():
+        loading.set()
+        finish.wait()
+        return "first"
+
+    def hold(package):
+        return package.Cache.attach(cache.name).get_or_load("key", slowly)
+
+    def wait(package):
+        def tick(*_):
+            waited[0] += 1
+
+        mine = package.Cache.attach(cache.name)
+        signal.signal(signal.SIGALRM, tick)
+        signal.setitimer(signal.ITIMER_REAL, 0.02, 0.02)
+        return mine.get_or_load("key", lambda: "second", max_wait=None)
+
+    holder = start[first](hold)
+    loading.wait()
+    waiter = start[second](wait)
+    wait_until(lambda: waited[0] >= 5 or waiter.done())
+    assert not waiter.done()
+    if killed:
+        holder.kill()
+    else:
+        finish.set()
+    assert waiter.result() == cache["key"] == ("second" if killed else "first")
