@@ -11,10 +11,11 @@ except ModuleNotFoundError as error:
         name=error.name,
     ) from None
 
+from shmcache._locks import Lock
 from shmcache._options import Serializer
 from shmcache._region.files import list_caches
 from shmcache._region.names import destroy
-from shmcache._types import Entry, SegmentStats, Stats
+from shmcache._types import UNCHANGED, Entry, SegmentStats, Stats
 from shmcache.cache import Cache
 from shmcache.errors import (
     CacheClosed,
@@ -35,6 +36,7 @@ from shmcache.errors import (
 __version__ = "1.0.0"
 
 __all__ = [
+    "UNCHANGED",
     "Cache",
     "CacheClosed",
     "CacheError",
@@ -45,6 +47,7 @@ __all__ = [
     "Entry",
     "EntryTooLarge",
     "IncompatibleCache",
+    "Lock",
     "LockTimeout",
     "OptionsWarning",
     "SegmentStats",

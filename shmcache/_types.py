@@ -3,13 +3,25 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import timedelta
+from enum import Enum
 from types import EllipsisType
-from typing import Any, TypeAlias
+from typing import Any, Final, TypeAlias
 
 Key: TypeAlias = str | bytes | int
 # Ellipsis stands for "left out", since None means "never expires".
 TTL: TypeAlias = int | float | timedelta | EllipsisType | None
 Progress: TypeAlias = Callable[[int, int], None]
+
+
+class _Unchanged(Enum):
+    UNCHANGED = "UNCHANGED"
+
+    def __repr__(self) -> str:
+        return "shmcache.UNCHANGED"
+
+
+# What `transform`'s function returns to write nothing.
+UNCHANGED: Final = _Unchanged.UNCHANGED
 
 
 @dataclass(frozen=True)

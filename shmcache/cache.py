@@ -9,6 +9,7 @@ from typing import Any, ParamSpec, TypeVar, overload
 
 from shmcache import snapshot
 from shmcache._handle import Handle
+from shmcache._locks import Lock
 from shmcache._memo.decorator import Decorator, Memoized, memoize
 from shmcache._memo.loads import MAX_WAIT, MISSING, Loads
 from shmcache._memo.store import LocalStore
@@ -20,7 +21,7 @@ from shmcache._region.checker import check_segment
 from shmcache._region.failures import Status
 from shmcache._region.region import Region
 from shmcache._sweeper import Sweeper
-from shmcache._types import TTL, Entry, Key, Progress, SegmentStats, Stats
+from shmcache._types import TTL, UNCHANGED, Entry, Key, Progress, SegmentStats, Stats
 from shmcache.errors import CorruptCache
 from shmcache.layout import Encoding, Flag
 from shmcache.units import parse_size
@@ -120,7 +121,7 @@ class Cache(Handle):
         """Store and return `fn(old)`, calling it again if the value changed meanwhile.
 
         An absent key starts from `default`, or is a KeyError. The deadline stays unless `ttl` is
-        given.
+        given. If `fn` returns UNCHANGED, nothing is written, and the result is `old`.
         """
         raw = RawCache(self)
         raw.ttl_ms(ttl)
@@ -129,10 +130,20 @@ class Cache(Handle):
             if seen is None and default is ...:
                 raise KeyError(key)
             value = fn(default if seen is None else raw.decode(seen[0], seen[1]))
+            if value is UNCHANGED:
+                return default if seen is None else raw.decode(seen[0], seen[1])
             if isinstance(value, memoryview):
                 value = bytes(value)
             if raw.write_if(key, value, ttl, seen, keep_deadline=ttl is ...):
                 return value
+
+    def lock(self, name: str | bytes | int) -> Lock:
+        """Return the lock of that name, not yet acquired. It ends when its holder does.
+
+        It excludes processes, threads and tasks. It is no entry, so nothing evicts or clears it.
+        """
+        self._enter()
+        return Lock(RawCache(self), name)
 
     def _make_counter(self, key: Key) -> None:
         """For `incr`: turn a number that a custom serializer wrote into one the engine knows."""

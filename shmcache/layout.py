@@ -145,6 +145,8 @@ BOARD_WORDS = 192
 # Bytes of the lock file. Rows of the process table lie from 2**16 to below 2**57.
 NAME_BYTE = 0
 RESIZE_BYTE = 1
+LOCK_BYTES = 1 << 60  # Plus twice 59 bits of a name's digest. The next byte is its waiters'.
+# From 2**61, claim.c tries out its pins.
 LEASE_BYTES = 1 << 62  # Plus 61 bits of a key's digest.
 
 

@@ -166,6 +166,10 @@ static PyObject *claim_end(ClaimObject *self, PyObject *Py_UNUSED(ignored)) {
     Py_RETURN_NONE;
 }
 
+static PyObject *claim_is_taken(ClaimObject *self, PyObject *Py_UNUSED(ignored)) {
+    return PyBool_FromLong(byte_is_claimed(self->file, self->byte));
+}
+
 static PyObject *claim_enter(ClaimObject *self, PyObject *Py_UNUSED(ignored)) {
     return Py_NewRef(self);
 }
@@ -181,6 +185,7 @@ static void claim_dealloc(ClaimObject *self) {
 static PyMethodDef claim_methods[] = {
     {"take", AS_METHOD(claim_try), METH_NOARGS, NULL},
     {"release", AS_METHOD(claim_end), METH_NOARGS, NULL},
+    {"is_taken", AS_METHOD(claim_is_taken), METH_NOARGS, NULL},
     {"__enter__", AS_METHOD(claim_enter), METH_NOARGS, NULL},
     {"__exit__", AS_METHOD(claim_end), METH_VARARGS, NULL},
     {0},

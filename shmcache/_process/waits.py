@@ -3,10 +3,13 @@
 Waits poll: a blocking lock has no timeout, and would stop gevent's other greenlets.
 """
 
+import sys
 import time
 from collections.abc import Iterator
 
 from shmcache.errors import LockTimeout
+
+LONGEST_PAUSE = 0.01
 
 
 def pauses() -> Iterator[float]:
@@ -14,7 +17,7 @@ def pauses() -> Iterator[float]:
     pause = 0.0005
     while True:
         yield pause
-        pause = min(pause * 1.5, 0.01)
+        pause = min(pause * 1.5, LONGEST_PAUSE)
 
 
 def pauses_until(timeout: float, holder: str) -> Iterator[float]:
@@ -24,3 +27,18 @@ def pauses_until(timeout: float, holder: str) -> Iterator[float]:
         yield pause
         if time.monotonic() >= deadline:
             raise LockTimeout(f"{holder}, and did not finish in {timeout:g} s; try again")
+
+
+async def asleep(seconds: float) -> None:
+    """Sleep in the running task, whether it is asyncio's or trio's."""
+    if trio := sys.modules.get("trio"):
+        try:
+            trio.lowlevel.current_task()
+        except RuntimeError:
+            pass
+        else:
+            await trio.sleep(seconds)
+            return
+    import asyncio  # Slow to import, and by now it has been.
+
+    await asyncio.sleep(seconds)
