@@ -161,4 +161,4 @@ def _wrap_coroutine(
             return await loads.aload(key, partial(function, *args, **kwargs))
         return value
 
-    return serving_stale if loads.serves_stale else general
+    return serving_stale if loads.serves_stale or loads.store.blocks else general

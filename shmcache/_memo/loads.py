@@ -1,7 +1,4 @@
-"""Reading through to a loader: one caller loads, the rest wait, and stale values are refreshed.
-
-asyncio is imported on use, since it takes longer to import than this package.
-"""
+"""Reading through to a loader: one caller loads, the rest wait, and stale values are refreshed."""
 
 import contextvars
 import inspect
@@ -12,7 +9,8 @@ import time
 from collections.abc import Awaitable, Callable
 from typing import Any, Generic, TypeVar
 
-from shmcache._memo.store import Store
+from shmcache._memo.event_loops import EventLoop, running_loop
+from shmcache._memo.store import Found, Store
 from shmcache._memo.turns import Turn
 from shmcache._options import Seconds
 from shmcache._process import forks
@@ -26,8 +24,6 @@ MAX_WAIT = 30.0
 MAX_REFRESH_THREADS = 32
 
 _refreshing_in_threads: set[Turn] = set()
-# An event loop holds its tasks only weakly.
-_refresh_tasks: set[object] = set()
 forks.in_child(_refreshing_in_threads.clear)
 
 
@@ -77,7 +73,10 @@ class Loads(Generic[K]):
 
     async def aget(self, key: K, loader: Callable[[], Awaitable[T]]) -> T:
         _check_loader(loader)
-        found = self.store.read(key, True)
+        store = self.store
+        found = store.read_nearby(key) if store.blocks else store.read(key, True)
+        if found is None and store.blocks:
+            found = await running_loop().in_thread(store.read, key, True)
         if found is None:
             return await self.aload(key, loader)
         if self._is_stale(found[1]):
@@ -87,51 +86,58 @@ class Loads(Generic[K]):
 
     def load(self, key: K, loader: Callable[[], T]) -> T:
         """What follows a miss, which the caller has counted."""
-        value: T
         with Turn(self.store, key) as turn:
             for pause in turn.waits(self._max_wait):
                 time.sleep(pause)
                 if found := self.store.read(key, False):
-                    break
-            else:
-                ticket, found = self._begin(key, turn)
-                if not found:
-                    return self._finish(key, turn, ticket, loader())
-            value, _ = found
-            return value
+                    value: T = found[0]
+                    return value
+            return self._run(key, turn, loader)
 
     async def aload(self, key: K, loader: Callable[[], Awaitable[T]]) -> T:
-        import asyncio
-
-        value: T
-        with Turn(self.store, key, asyncio.get_running_loop()) as turn:
+        loop = running_loop()
+        with Turn(self.store, key, loop.identity) as turn:
             for pause in turn.waits(self._max_wait):
-                await asyncio.sleep(pause)
-                if found := self.store.read(key, False):
-                    break
-            else:
-                ticket, found = self._begin(key, turn)
-                if not found:
-                    return self._finish(key, turn, ticket, await _awaitable(loader()))
-            value, _ = found
-            return value
+                await loop.sleep(pause)
+                if found := await self._off(loop, self.store.read, key, False):
+                    value: T = found[0]
+                    return value
+            return await self._arun(key, turn, loader, loop)
 
-    def _begin(self, key: K, turn: Turn) -> tuple[Any, tuple[Any, int | None] | None]:
-        """The ticket, and what the last holder of the lease may have stored."""
+    def _run(self, key: K, turn: Turn, loader: Callable[[], T]) -> T:
         turn.start_loading()
-        # In this order, any write is either found here or noticed by `finish`.
-        return self.store.begin(key), self.store.read(key, False)
-
-    def _finish(self, key: K, turn: Turn, ticket: Any, value: T) -> T:
-        if inspect.iscoroutine(value):
-            value.close()
-            raise TypeError(
-                "the loader returned a coroutine; use aget_or_load, or memoize an `async def` "
-                "that awaits it"
-            )
-        if not turn.nested:
-            turn.note_room(self.store.finish(key, value, self._ttl, ticket))
+        found = self._begin(key, turn)
+        value: T = found[0] if found else _not_a_coroutine(loader())
+        if not found:
+            turn.finish(value, self._ttl)
         return value
+
+    async def _arun(
+        self, key: K, turn: Turn, loader: Callable[[], Awaitable[T]], loop: EventLoop
+    ) -> T:
+        turn.start_loading()
+        try:
+            found = await self._off(loop, self._begin, key, turn)
+            value: T = found[0] if found else _not_a_coroutine(await _awaitable(loader()))
+        except Exception:
+            await self._off(loop, turn.abandon)
+            raise
+        if found:
+            await self._off(loop, turn.abandon)
+        else:
+            await self._off(loop, turn.finish, value, self._ttl)
+        return value
+
+    async def _off(self, loop: EventLoop, call: Callable[..., Any], *args: Any) -> Any:
+        """Keeps a call that may wait for the network off the event loop."""
+        return await loop.in_thread(call, *args) if self.store.blocks else call(*args)
+
+    def _begin(self, key: K, turn: Turn) -> Found | None:
+        """The fresh value, if the last holder of the lease has stored one."""
+        # In this order, any write is either found here or noticed by `finish`.
+        turn.begin()
+        found = self.store.read(key, False)
+        return None if found and self._is_stale(found[1]) else found
 
     def _is_stale(self, deadline_ms: int | None) -> bool:
         if deadline_ms is None or not self._stale_ms:
@@ -142,9 +148,7 @@ class Loads(Generic[K]):
         def refresh() -> None:
             try:
                 with turn:
-                    ticket, found = self._begin(key, turn)
-                    if not found or self._is_stale(found[1]):
-                        self._finish(key, turn, ticket, loader())
+                    self._run(key, turn, loader)
             except Exception:
                 _log_failed_refresh(key)
             finally:
@@ -167,26 +171,18 @@ class Loads(Generic[K]):
             _log_failed_refresh(key)
 
     def _refresh_in_task(self, key: K, loader: Callable[[], Awaitable[object]]) -> None:
-        import asyncio
-
         async def refresh() -> None:
             try:
                 with turn:
-                    ticket, found = self._begin(key, turn)
-                    if not found or self._is_stale(found[1]):
-                        self._finish(key, turn, ticket, await _awaitable(loader()))
+                    await self._arun(key, turn, loader, loop)
             except Exception:
                 _log_failed_refresh(key)
 
-        loop = asyncio.get_running_loop()
-        turn = Turn(self.store, key, loop)
+        loop = running_loop()
+        turn = Turn(self.store, key, loop.identity)
         try:
             if turn.take():
-                task = loop.create_task(refresh(), name="shmcache-refresh")
-                _refresh_tasks.add(task)
-                task.add_done_callback(_refresh_tasks.discard)
-                # A task that is cancelled before its first step runs none of its code.
-                task.add_done_callback(lambda _: turn.end())
+                loop.spawn(refresh, turn.end)
         except BaseException:
             turn.end()
             raise
@@ -198,6 +194,16 @@ def _check_loader(loader: object) -> None:
             f"loader must be a function of no arguments, not {type(loader).__name__}; "
             "pass `lambda: fetch(...)` rather than `fetch(...)`"
         )
+
+
+def _not_a_coroutine(value: T) -> T:
+    if inspect.iscoroutine(value):
+        value.close()
+        raise TypeError(
+            "the loader returned a coroutine; use aget_or_load, or memoize an `async def` "
+            "that awaits it"
+        )
+    return value
 
 
 def _awaitable(result: Awaitable[T]) -> Awaitable[T]:

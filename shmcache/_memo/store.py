@@ -1,16 +1,18 @@
 """What loading and memoizing need of a cache, and how one shared-memory cache provides it."""
 
 from collections.abc import Callable, Hashable
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import mmh3
 
 from shmcache._raw import RawCache
 from shmcache._types import TTL, Key
-from shmcache.errors import CacheFull, EntryTooLarge, LockTimeout
+from shmcache.errors import CacheClosed, CacheFull, EntryTooLarge, LockTimeout
 from shmcache.layout import LEASE_BYTES
 
 K_contra = TypeVar("K_contra", bound=Key, contravariant=True)
+# A value, and its deadline in Unix milliseconds.
+Found: TypeAlias = tuple[Any, int | None]
 
 
 class Lease(Protocol):
@@ -24,6 +26,19 @@ class Lease(Protocol):
 
 
 class Store(Protocol[K_contra]):
+    """The reads of one that was made for `copy=False` give the objects that the process keeps."""
+
+    @property
+    def blocks(self) -> bool:
+        """Whether `read`, `begin`, `finish` and `abandon` may wait for the network.
+
+        If so, an async load tries `read_nearby` first, and makes those calls in a thread.
+        """
+
+    @property
+    def outages(self) -> tuple[type[Exception], ...]:
+        """Its own errors. Any other from a read means that the value cannot be decoded."""
+
     @property
     def get(self) -> Callable[[K_contra, Any], Any]:
         """`get(key, default)`. A memoized function looks this up once, and a hit calls no more."""
@@ -34,18 +49,26 @@ class Store(Protocol[K_contra]):
     def ttl_ms(self, ttl: TTL, /) -> int:
         """Check a TTL. Give 0 for None, and the default for Ellipsis."""
 
-    def read(self, key: K_contra, count: bool, /) -> tuple[Any, int | None] | None:
-        """The value and its deadline in Unix milliseconds. With `count`, a hit or a miss."""
+    def read(self, key: K_contra, count: bool, /) -> Found | None:
+        """With `count`, it is a hit or a miss."""
+
+    def read_nearby(self, key: K_contra, /) -> Found | None:
+        """A counted hit that needs no network, or else None, which `read` is left to count."""
 
     def begin(self, key: K_contra, /) -> Any:
         """Note the key's state before a load, as a ticket for `finish`."""
 
-    def finish(self, key: K_contra, value: Any, ttl: float | None, ticket: Any, /) -> bool:
+    def finish(
+        self, key: K_contra, value: Any, ttl: float | None, ticket: Any, /
+    ) -> Exception | None:
         """Store the value, unless the key was written or deleted since `begin`.
 
-        Return False if there is no room for it, and raise if it cannot be encoded. Either way,
-        remove the value that it was to replace.
+        If there is no room for it, return the error that says so; raise if it cannot be encoded.
+        Either way, remove the value that it was to replace.
         """
+
+    def abandon(self, key: K_contra, ticket: Any, /) -> None:
+        """Undo a `begin` that no `finish` will follow. An outage here is ignored."""
 
     def lease(self, key: K_contra, rank: int, /) -> Lease:
         """Each rank is a lease of its own. Those who tire of waiting for one try the next."""
@@ -58,6 +81,9 @@ class Store(Protocol[K_contra]):
 class LocalStore:
     __slots__ = ("_cache", "get")
 
+    blocks = False
+    outages = (CacheClosed, LockTimeout)
+
     def __init__(self, cache: RawCache) -> None:
         self._cache = cache
         self.get: Callable[[Key, Any], Any] = cache.handle.get
@@ -68,14 +94,17 @@ class LocalStore:
     def ttl_ms(self, ttl: TTL) -> int:
         return self._cache.ttl_ms(ttl)
 
-    def read(self, key: Key, count: bool) -> tuple[Any, int | None] | None:
+    def read(self, key: Key, count: bool) -> Found | None:
         found = self._cache.read(key, count)
         return found and (found[0], found[2])
+
+    def read_nearby(self, key: Key) -> Found | None:
+        return self.read(key, True) if key in self._cache.handle else None
 
     def begin(self, key: Key) -> Any:
         return self._cache.token(key), self._cache.read_raw(key)
 
-    def finish(self, key: Key, value: Any, ttl: float | None, ticket: Any) -> bool:
+    def finish(self, key: Key, value: Any, ttl: float | None, ticket: Any) -> Exception | None:
         cache = self._cache
         token, seen = ticket
         try:
@@ -90,9 +119,12 @@ class LocalStore:
             if seen and cache.read_raw(key) == seen:
                 cache.handle.delete(key)
             if isinstance(error, EntryTooLarge | CacheFull):
-                return False
+                return error
             raise
-        return True
+        return None
+
+    def abandon(self, key: Key, ticket: Any) -> None:
+        """`begin` only reads."""
 
     def lease(self, key: Key, rank: int) -> Lease:
         if isinstance(key, str):

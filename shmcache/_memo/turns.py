@@ -35,6 +35,8 @@ class Turn:
         self._entered: Token[tuple[Turn, ...]] | None = None
         # Whether a loader of this very key is the caller. Its result is the one to store.
         self.nested = False
+        self._tickets: list[Any] = []  # The one from `begin`, until someone takes it.
+        self._over = False
 
     def take(self) -> bool:
         """Try once for the lease."""
@@ -78,7 +80,29 @@ class Turn:
         """Another thread will run the loader."""
         self._thread = 0
 
-    def note_room(self, had_room: bool) -> None:
+    def begin(self) -> None:
+        self._tickets.append(self._store.begin(self._key))
+        if self._over:  # The task that left this call to a thread was cancelled.
+            self.abandon()
+
+    def finish(self, value: Any, ttl: float | None) -> None:
+        if self.nested or not (tickets := self._take_ticket()):
+            self.abandon()
+        else:
+            self._note_room(not self._store.finish(self._key, value, ttl, *tickets))
+
+    def abandon(self) -> None:
+        for ticket in self._take_ticket():
+            with suppress(*self._store.outages):
+                self._store.abandon(self._key, ticket)
+
+    def _take_ticket(self) -> list[Any]:
+        try:
+            return [self._tickets.pop()]
+        except IndexError:
+            return []
+
+    def _note_room(self, had_room: bool) -> None:
         if had_room:
             _unstorable.discard(self._place)
             return
@@ -99,8 +123,17 @@ class Turn:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self.end()
+        self._over = True
         entered, self._entered = self._entered, None
+        try:
+            if self._tickets and self._loop and self._store.blocks:
+                # A cancelled task cannot await this, and must not block its loop.
+                with suppress(RuntimeError):
+                    threading.Thread(target=self.abandon, daemon=True).start()
+            else:
+                self.abandon()
+        finally:
+            self.end()
         if entered:
             # The collector closes an abandoned coroutine in some other context.
             with suppress(ValueError):

@@ -7,7 +7,7 @@ import signal
 import pytest
 from processes import PATIENCE_SECONDS, Children, Flag, race
 
-from shmcache._memo import loads as _loads
+from shmcache._memo import event_loops
 
 
 def run(coroutine):
@@ -115,7 +115,7 @@ def test_one_task_refreshes_a_stale_value_and_a_failure_is_logged(cache, caplog)
         seen = []
         for _ in range(3):
             seen += [await cache.aget_or_load("key", loader, 600, stale_ttl=600) for _ in range(2)]
-            await until(lambda: not _loads._refresh_tasks)
+            await until(lambda: not event_loops._tasks)
         return seen
 
     cache.set("key", "old", ttl=500)
@@ -127,7 +127,7 @@ def test_one_task_refreshes_a_stale_value_and_a_failure_is_logged(cache, caplog)
 def test_a_refresh_that_is_cancelled_before_it_starts_frees_the_key(cache):
     async def main():
         assert await cache.aget_or_load("key", giving("refreshed"), 600, stale_ttl=600) == "old"
-        [refresh] = _loads._refresh_tasks
+        [refresh] = event_loops._tasks
         refresh.cancel()
         del cache["key"]
         return await cache.aget_or_load("key", giving("loaded"), max_wait=None)

@@ -18,6 +18,9 @@ _LOAD_MARK_MS = 3_600_000
 
 
 class TieredStore:
+    blocks = True
+    outages = (*LocalStore.outages, redis.RedisError)
+
     def __init__(self, tier: WritingCache) -> None:
         self._tier = tier
         self._local = LocalStore(tier._raw)
@@ -30,13 +33,21 @@ class TieredStore:
     def read(self, key: Key, count: bool) -> tuple[Any, int | None] | None:
         return self._tier._read(key, count)
 
+    def read_nearby(self, key: Key) -> tuple[Any, int | None] | None:
+        tier = self._tier
+        return (
+            self._local.read_nearby(tier._local_key(tier._names.remote(key)))
+            if tier._is_fresh()
+            else None
+        )
+
     def begin(self, key: Key) -> Any:
         names = self._tier._names
         remote = names.remote(key)
         keys = [remote, names.load_mark(remote)]
         return self._tier._run(scripts.BEGIN_LOAD, keys, secrets.token_hex(8), _LOAD_MARK_MS)
 
-    def finish(self, key: Key, value: Any, ttl: float | None, ticket: Any) -> bool:
+    def finish(self, key: Key, value: Any, ttl: float | None, ticket: Any) -> Exception | None:
         tier, (token, seen) = self._tier, ticket
         remote = tier._names.remote(key)
         keys = [remote, tier._names.load_mark(remote)]
@@ -49,9 +60,12 @@ class TieredStore:
         except Exception as error:
             tier.delete(key)
             if isinstance(error, EntryTooLarge | redis.OutOfMemoryError):
-                return False
+                return error
             raise
-        return True
+        return None
+
+    def abandon(self, key: Key, ticket: Any) -> None:
+        """The load's mark expires by itself."""
 
     def lease(self, key: Key, rank: int) -> Lease:
         names = self._tier._names
