@@ -11,6 +11,7 @@ from typing import Any, Never, Self
 
 from shmcache._native import CacheBase
 from shmcache._options import (
+    DEFAULT_LOCAL_SIZE,
     HandleOptions,
     RegionOptions,
     Seconds,
@@ -55,6 +56,7 @@ class Handle(CacheBase):
         lock_timeout: Seconds = 5.0,
         sweep_interval: Seconds | None = None,
         owner: int | str | None = None,
+        local_size: int | str = DEFAULT_LOCAL_SIZE,
         _exclusive: bool = False,
         **_unknown: Never,
     ) -> None:
@@ -72,7 +74,9 @@ class Handle(CacheBase):
             mode,
             group_id(group),
         )
-        options = HandleOptions.parse(default_ttl, serializer, lock_timeout, sweep_interval, owner)
+        options = HandleOptions.parse(
+            default_ttl, serializer, lock_timeout, sweep_interval, owner, local_size
+        )
         region, created = self._open(name, wanted, options, exclusive=_exclusive)
         if not created:
             for message in wanted.differences(name, region.options(chosen_only=False)):
@@ -93,12 +97,15 @@ class Handle(CacheBase):
         lock_timeout: Seconds = 5.0,
         sweep_interval: Seconds | None = None,
         owner: int | str | None = None,
+        local_size: int | str = DEFAULT_LOCAL_SIZE,
         **_unknown: Never,
     ) -> Self:
         """Open an existing cache, or raise CacheNotFound. This handle never creates one."""
         if _unknown:
             raise unknown_option(min(_unknown), options_of(Handle.attach))
-        options = HandleOptions.parse(default_ttl, serializer, lock_timeout, sweep_interval, owner)
+        options = HandleOptions.parse(
+            default_ttl, serializer, lock_timeout, sweep_interval, owner, local_size
+        )
         return cls._opened(name, None, options)
 
     @classmethod
@@ -122,6 +129,7 @@ class Handle(CacheBase):
         except (TypeError, ValueError) as error:
             raise type(error)(f"default_{error}") from None
         self._lock_timeout = options.lock_timeout
+        self._local_size = options.local_size
         if options.serializer == "pickle":
             self._encoding = Encoding.PICKLE
             self._dumps = partial(pickle.dumps, protocol=5)

@@ -14,6 +14,7 @@ from shmcache import layout
 from shmcache.units import format_size, parse_size
 
 DEFAULT_SIZE = 32 * 1024 * 1024
+DEFAULT_LOCAL_SIZE = 32 * 1024 * 1024
 DEFAULT_MODE = 0o600
 NAME_PATTERN = re.compile(r"[A-Za-z0-9_.-]{1,64}")
 
@@ -101,6 +102,7 @@ class HandleOptions:
     owner: int | None = None
     # For the command line: trusts any owner, and takes no row until it needs a lock.
     inspecting: bool = False
+    local_size: int = DEFAULT_LOCAL_SIZE
 
     @classmethod
     def parse(
@@ -110,6 +112,7 @@ class HandleOptions:
         lock_timeout: Seconds,
         sweep_interval: Seconds | None,
         owner: int | str | None,
+        local_size: int | str,
     ) -> "HandleOptions":
         if isinstance(serializer, str):
             if serializer not in ("msgpack", "pickle"):
@@ -127,7 +130,11 @@ class HandleOptions:
             raise ValueError(
                 f"sweep_interval must be above zero, not {sweep_interval!r}; use None for no sweeps"
             )
-        return cls(default_ttl, serializer, timeout, interval, _user_id(owner))
+        local_bytes = _named_size("local_size", local_size)
+        _check_int("local_size", local_bytes, 0, 1 << 50)
+        return cls(
+            default_ttl, serializer, timeout, interval, _user_id(owner), local_size=local_bytes
+        )
 
     def for_background(self) -> "HandleOptions":
         """For a thread's own handle, which starts no sweeper and keeps no caller's serializer."""
@@ -153,6 +160,13 @@ def check_name(name: str) -> str:
 
 def size_bytes(size: int | str | None) -> int | None:
     return None if size is None else parse_size(size)
+
+
+def _named_size(option: str, size: int | str) -> int:
+    try:
+        return parse_size(size)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{option}: {error}") from None
 
 
 def group_id(group: int | str | None) -> int | None:

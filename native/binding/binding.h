@@ -10,6 +10,7 @@
 
 #include "engine/engine.h"
 #include "engine/files.h"
+#include "local_table.h"
 
 #define FIELD_NAMES 1024
 
@@ -57,6 +58,7 @@ typedef struct {
     int encoding; /* ENC_MSGPACK, ENC_PICKLE or ENC_CUSTOM. */
     PyObject *dumps;
     PyObject *loads;
+    struct local_table local;
 } CacheObject;
 
 extern PyModuleDef native_module;

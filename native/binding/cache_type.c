@@ -20,13 +20,14 @@ static int cache_traverse(CacheObject *self, visitproc visit, void *arg) {
     Py_VISIT(Py_TYPE(self));
     Py_VISIT(self->dumps);
     Py_VISIT(self->loads);
-    return 0;
+    return local_table_traverse(&self->local, visit, arg);
 }
 
 static int cache_clear(CacheObject *self) {
     Py_CLEAR(self->engine);
     Py_CLEAR(self->dumps);
     Py_CLEAR(self->loads);
+    local_table_clear(&self->local);
     return 0;
 }
 
@@ -42,6 +43,8 @@ static PyObject *cache_use(CacheObject *self, PyObject *engine) {
     if (engine != Py_None && !Py_IS_TYPE(engine, self->state->engine_type))
         return PyErr_Format(PyExc_TypeError, "expected an Engine or None");
     Py_XSETREF(self->engine, engine == Py_None ? NULL : (EngineObject *)Py_NewRef(engine));
+    if (engine == Py_None)
+        local_table_clear(&self->local);
     Py_RETURN_NONE;
 }
 
@@ -61,7 +64,9 @@ static PyObject *cache_own_methods(PyTypeObject *type, PyObject *ignored);
 #define PRIVATE(name, flags) {"_" #name, AS_METHOD(cache_##name), flags, NULL}
 
 static PyMethodDef methods[] = {
-    FAST(get, "get($self, key, default=None)\n--\n\nReturn the key's value, or `default`."),
+    FAST(get, "get($self, key, default=None, *, copy=True)\n--\n\n"
+              "Return the key's value, or `default`. With `copy=False`, the same object for as\n"
+              "long as the entry is unchanged; do not change it."),
     FAST(peek, "peek($self, key, default=None)\n--\n\n"
                "Like `get`, but change neither recency nor counters."),
     FAST(get_into, "get_into($self, key, buffer)\n--\n\n"
@@ -114,6 +119,7 @@ static PyObject *cache_own_methods(PyTypeObject *type, PyObject *Py_UNUSED(ignor
 static PyMemberDef members[] = {
     {"_default_ttl_ms", T_ULONGLONG, offsetof(CacheObject, default_ttl_ms), 0, NULL},
     {"_lock_timeout", T_DOUBLE, offsetof(CacheObject, lock_timeout_s), 0, NULL},
+    {"_local_size", T_ULONGLONG, offsetof(CacheObject, local.limit_bytes), 0, NULL},
     {"_encoding", T_INT, offsetof(CacheObject, encoding), 0, NULL},
     {"_dumps", T_OBJECT_EX, offsetof(CacheObject, dumps), 0, NULL},
     {"_loads", T_OBJECT_EX, offsetof(CacheObject, loads), 0, NULL},

@@ -1,5 +1,6 @@
 /* The methods that only read. */
 #include "arguments.h"
+#include "local.h"
 #include "methods.h"
 #include "values.h"
 
@@ -95,12 +96,30 @@ static __attribute__((noinline)) PyObject *lookup(CacheObject *self, PyObject *k
     return lookup_inline(self, key, fallback);
 }
 
+/* 1 or 0 for the argument `copy`, which may have been left out; -1 with an exception. */
+static int wants_copy(PyObject *copy) {
+    return !copy || copy == Py_True ? 1 : PyObject_IsTrue(copy);
+}
+
+static bool is_only_copy(PyObject *kwnames) {
+    PyObject *name =
+        kwnames && PyTuple_GET_SIZE(kwnames) == 1 ? PyTuple_GET_ITEM(kwnames, 0) : NULL;
+    return name && key_is_plain(name) && PyUnicode_GET_LENGTH(name) == 4 &&
+           !memcmp(key_from_plain(name).bytes, "copy", 4);
+}
+
 static __attribute__((noinline)) PyObject *get_with_keywords(CacheObject *self, FAST_ARGUMENTS) {
-    static const struct signature signature = {"get", 1, 2, {"key", "default"}};
+    static const struct signature signature = {"get", 1, 2, {"key", "default", "copy"}};
     PyObject *given[MAX_PARAMETERS];
+    /* Matching names in general would cost as much as the read. */
+    if ((nargs == 1 || nargs == 2) && is_only_copy(kwnames) && args[nargs] == Py_False)
+        return local_get(self, args[0], nargs == 2 ? args[1] : Py_None);
     if (!arguments_parse(&signature, args, nargs, kwnames, given))
         return NULL;
-    return lookup(self, given[0], given[1] ? given[1] : Py_None);
+    int copy = wants_copy(given[2]);
+    if (copy < 0)
+        return NULL;
+    return (copy ? lookup : local_get)(self, given[0], given[1] ? given[1] : Py_None);
 }
 
 PyObject *cache_get(CacheObject *self, FAST_ARGUMENTS) {
@@ -220,16 +239,22 @@ PyObject *cache_describe(CacheObject *self, PyObject *key) {
 }
 
 PyObject *cache_read(CacheObject *self, FAST_ARGUMENTS) {
-    static const struct signature signature = {"read", 2, 2, {"key", "count"}};
-    PyObject *given[MAX_PARAMETERS], *value;
+    static const struct signature signature = {"read", 2, 3, {"key", "count", "copy"}};
+    PyObject *given[MAX_PARAMETERS], *value = NULL;
     struct call call = {.cache = self};
     struct fetch fetch;
     if (!arguments_parse(&signature, args, nargs, kwnames, given))
         return NULL;
-    int status = fetch_key(&call, given[0], given[1] == Py_True, FETCH_VALUE, &fetch);
+    int copy = wants_copy(given[2]);
+    if (copy < 0)
+        return NULL;
+    bool count = given[1] == Py_True;
+    int status = copy ? fetch_key(&call, given[0], count, FETCH_VALUE, &fetch)
+                      : local_read(&call, given[0], count, &fetch, &value);
     if (status != SHM_OK)
         return status < 0 ? NULL : Py_NewRef(Py_None);
-    value = fetch_value(&fetch);
+    if (copy)
+        value = fetch_value(&fetch);
     if (!value)
         return NULL;
     return Py_BuildValue("NKNI", value, (unsigned long long)fetch.created_ms,

@@ -30,6 +30,14 @@ SHM_INLINE bool read_confirm(const struct shm_segment *segment, const struct shm
     return word_get(&segment->control->tail) - read->tail <= ahead;
 }
 
+/* The position of an entry that a sink is given; like the rest, it holds once confirmed. Any tail
+ * from the reader's own up to the confirming one gives the same answer. */
+SHM_INLINE uint64_t read_position(const struct shm_segment *segment,
+                                  const struct shm_entry *entry) {
+    uint64_t tail = word_get(&segment->control->tail);
+    return tail + (uint32_t)(low_half(entry->offset / 8) - low_half(tail));
+}
+
 /* Ask after the lookup, for a miss too: a retired region no longer sees writes. */
 SHM_INLINE bool read_is_retired(const struct shm_engine *engine) {
     /* Keeps the lookup's loads ahead of this one; pairs with the swap that retires the region. */

@@ -1,0 +1,128 @@
+/* Decides whether a kept object still stands for its entry, and keeps the next one if not. */
+#include "local.h"
+
+#include "arguments.h"
+#include "arrays.h"
+
+/* A sink that copies the value only if no kept object will do. */
+struct look {
+    struct shm_sink sink;
+    struct fetch *fetch;
+    const struct shm_key *key;
+    struct local_version version;
+    struct local_item *current;
+};
+
+static bool has_same_header(const struct local_version *kept, const struct local_version *seen) {
+    return kept->shape == seen->shape && kept->created_ms == seen->created_ms;
+}
+
+static bool is_same_version(const struct local_version *kept, const struct local_version *seen) {
+    return kept->position == seen->position && kept->region_id == seen->region_id &&
+           has_same_header(kept, seen);
+}
+
+static const uint8_t *stored_bytes(PyObject *stored) {
+    return PyBytes_Check(stored) ? (const uint8_t *)PyBytes_AS_STRING(stored)
+                                 : PyUnicode_1BYTE_DATA(stored);
+}
+
+static bool was_moved(const struct local_item *item, const struct local_version *seen,
+                      const struct shm_segment *segment, const struct shm_entry *entry) {
+    /* Only the tail moves entries, so one that it has yet to pass was replaced. */
+    bool passed = item->version.region_id != seen->region_id ||
+                  position_before(item->version.position, word_get(&segment->control->tail));
+    return passed && has_same_header(&item->version, seen) &&
+           ring_equals(segment, entry_value_offset(segment, entry), stored_bytes(item->stored),
+                       entry_value_bytes(entry));
+}
+
+static int look_at(struct shm_sink *sink, const struct shm_segment *segment,
+                   const struct shm_entry *entry, const shm_word *slot) {
+    struct look *look = (struct look *)sink;
+    struct fetch *fetch = look->fetch;
+    look->version = (struct local_version){
+        .region_id = fetch->call->engine->region_id,
+        .position = read_position(segment, entry),
+        .shape = entry->shape & ~SHAPE_DEAD,
+        .created_ms = entry_created_ms(segment, entry),
+    };
+    struct local_item *item = local_table_find(&fetch->call->cache->local, look->key->hash);
+    bool is_current = item && (is_same_version(&item->version, &look->version) ||
+                               was_moved(item, &look->version, segment, entry));
+    look->current = is_current ? item : NULL;
+    if (!is_current)
+        return fetch->sink.copy(&fetch->sink, segment, entry, slot);
+    fetch_release(fetch);
+    fetch->entry = *entry;
+    fetch->created_ms = look->version.created_ms;
+    return SHM_OK;
+}
+
+/* Takes over the reference to `item->object`, and returns one to the object to hand out. */
+static PyObject *keep(CacheObject *cache, const struct local_item *item) {
+    /* Other threads ran during the decoding. One may have kept this entry, or closed the handle. */
+    struct local_item *first = local_table_find(&cache->local, item->hash);
+    if (first && is_same_version(&first->version, &item->version)) {
+        PyObject *object = Py_NewRef(first->object);
+        Py_DECREF(item->object);
+        return object;
+    }
+    if (cache->engine)
+        local_table_put(&cache->local, item);
+    return item->object;
+}
+
+static __attribute__((noinline)) PyObject *decode_and_keep(CacheObject *cache,
+                                                           const struct look *look) {
+    struct fetch *fetch = look->fetch;
+    if (!fetch->copy.object) {
+        local_table_forget(&cache->local, look->key->hash);
+        return fetch_value(fetch);
+    }
+    struct local_item item = {.hash = look->key->hash,
+                              .version = look->version,
+                              .stored = Py_NewRef(fetch->copy.object),
+                              .bytes = fetch->entry.bytes};
+    item.object = fetch_value(fetch);
+    if (item.object && entry_encoding(&fetch->entry) > ENC_MSGPACK && !arrays_freeze(item.object))
+        Py_CLEAR(item.object);
+    PyObject *object = item.object ? keep(cache, &item) : NULL;
+    Py_DECREF(item.stored);
+    return object;
+}
+
+int local_read(struct call *call, PyObject *key_object, bool count, struct fetch *fetch,
+               PyObject **value) {
+    CacheObject *cache = call->cache;
+    struct key key;
+    struct look look = {.sink = {look_at}, .fetch = fetch, .key = &key.core};
+    int status;
+    if (!key_parse(cache->state, key_object, &key))
+        return SHM_CALLER;
+    fetch_init(fetch, call, FETCH_VALUE);
+    CALL_RUN(*call, status, read_key(call->engine, &key.core, count, &look.sink));
+    if (status != SHM_OK) {
+        fetch_release(fetch);
+        if (status == SHM_NO)
+            local_table_forget(&cache->local, key.core.hash);
+    } else if (look.current) {
+        /* No Python code has run since the sink found it. */
+        look.current->version = look.version;
+        local_table_use(&cache->local, look.current);
+        *value = Py_NewRef(look.current->object);
+    } else {
+        *value = decode_and_keep(cache, &look);
+        status = *value ? SHM_OK : SHM_CALLER;
+    }
+    key_release(&key);
+    return status;
+}
+
+__attribute__((flatten)) PyObject *local_get(CacheObject *cache, PyObject *key,
+                                             PyObject *fallback) {
+    struct call call = {.cache = cache};
+    struct fetch fetch;
+    PyObject *value = NULL;
+    return local_read(&call, key, true, &fetch, &value) == SHM_NO ? Py_XNewRef(fallback) : value;
+}
