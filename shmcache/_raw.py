@@ -14,6 +14,7 @@ from shmcache._native import Claim, RawBase
 from shmcache._options import HandleOptions
 from shmcache._region.failures import Status
 from shmcache._types import Key, Progress
+from shmcache.layout import BUCKET_SLOTS
 
 _H = TypeVar("_H", bound=Handle)
 
@@ -50,6 +51,25 @@ class RawCache(RawBase):
             step = partial(region.engine.keys, index, bucket, _KEY_BUCKETS, keys)
             region.step(step, self.handle._lock_timeout)
             yield from keys
+
+    def rivals(self, key: Key, attempt: int) -> list[Key]:
+        """Some keys whose removal would make room for `key`. Each `attempt` finds others."""
+        region = self.handle._current()
+        segment, *buckets = self.place(key)
+        if region is not self.handle._current():
+            return []
+
+        def keys_of(first: int, count: int) -> list[Key]:
+            keys: list[Key] = []
+            step = partial(region.engine.keys, segment, first, count, keys)
+            region.step(step, self.handle._lock_timeout)
+            return keys
+
+        nearest = [rival for bucket in buckets for rival in keys_of(bucket, 1)]
+        if len(nearest) == 2 * BUCKET_SLOTS:  # The key lacks a slot, and only these have one.
+            return nearest
+        first = (buckets[0] + attempt * _KEY_BUCKETS) % region.geometry.buckets
+        return keys_of(first - first % _KEY_BUCKETS, _KEY_BUCKETS)
 
     def delete_prefix(self, prefix: str | bytes) -> int:
         """Remove the keys that start with it, and keep loads in progress from storing any."""

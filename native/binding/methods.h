@@ -37,6 +37,8 @@ int cache_assign(CacheObject *self, PyObject *key, PyObject *value);
 PyObject *cache_encode(CacheObject *self, PyObject *args);
 PyObject *cache_write_raw(CacheObject *self, PyObject *args);
 PyObject *cache_write_if(CacheObject *self, PyObject *args, PyObject *kwargs);
+PyObject *cache_evict_if(CacheObject *self, PyObject *args);
+PyObject *cache_place(CacheObject *self, PyObject *key);
 PyObject *cache_board_swap(CacheObject *self, PyObject *args);
 
 /* counters.c */

@@ -47,6 +47,8 @@ FORWARD(encode)
 FORWARD(decode)
 FORWARD(token)
 FORWARD(write_raw)
+FORWARD(evict_if)
+FORWARD(place)
 FORWARD(board)
 FORWARD(board_swap)
 FORWARD(ttl_ms)
@@ -70,6 +72,8 @@ static PyMethodDef methods[] = {
     METHOD(token, METH_O),
     METHOD(write_raw, METH_VARARGS),
     METHOD(write_if, METH_VARARGS | METH_KEYWORDS),
+    METHOD(evict_if, METH_VARARGS),
+    METHOD(place, METH_O),
     METHOD(board, METH_O),
     METHOD(board_swap, METH_VARARGS),
     METHOD(ttl_ms, METH_O),

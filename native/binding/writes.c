@@ -211,6 +211,14 @@ static bool raw_value(unsigned encoding, PyObject *data, struct shm_value *value
     return false;
 }
 
+/* `seen` is what read_raw gave. */
+static bool seen_parse(PyObject *seen, struct shm_value *value) {
+    PyObject *data, *unused;
+    unsigned encoding;
+    return PyArg_ParseTuple(seen, "ISOO", &encoding, &data, &unused, &unused) &&
+           raw_value(encoding, data, value);
+}
+
 static bool token_parse(PyObject *object, uint64_t *token, struct shm_write *write) {
     if (object == Py_None)
         return true;
@@ -260,9 +268,8 @@ PyObject *cache_write_if(CacheObject *self, PyObject *args, PyObject *kwargs) {
     struct shm_write write = {.condition = WRITE_IF_ABSENT};
     struct shm_value expected;
     struct value value = {0};
-    PyObject *key, *object, *ttl, *seen, *token_object = Py_None, *data, *unused;
+    PyObject *key, *object, *ttl, *seen, *token_object = Py_None;
     int keep_deadline = 0, as_counter = 0;
-    unsigned encoding;
     uint64_t token;
     if (!PyArg_ParseTupleAndKeywords(args, kwargs, "OOOO|$Opp", keywords, &key, &object, &ttl,
                                      &seen, &token_object, &keep_deadline, &as_counter) ||
@@ -270,8 +277,7 @@ PyObject *cache_write_if(CacheObject *self, PyObject *args, PyObject *kwargs) {
         return NULL;
     write.keep_deadline = keep_deadline;
     if (seen != Py_None) {
-        if (!PyArg_ParseTuple(seen, "ISOO", &encoding, &data, &unused, &unused) ||
-            !raw_value(encoding, data, &expected))
+        if (!seen_parse(seen, &expected))
             return NULL;
         write.condition = WRITE_IF_SAME;
         write.expected = &expected;
@@ -284,6 +290,36 @@ PyObject *cache_write_if(CacheObject *self, PyObject *args, PyObject *kwargs) {
     int status = put_encoded(&call, key, &write, NULL);
     value_release(&value);
     return whether_done(status);
+}
+
+PyObject *cache_evict_if(CacheObject *self, PyObject *args) {
+    struct call call = {.cache = self};
+    struct shm_value expected;
+    struct key key;
+    PyObject *key_object, *seen;
+    int status;
+    if (!PyArg_ParseTuple(args, "OO", &key_object, &seen) || !seen_parse(seen, &expected) ||
+        !key_parse(self->state, key_object, &key))
+        return NULL;
+    CALL_RUN(call, status, write_evict_if(call.engine, &key.core, &expected, call.now_ms));
+    key_release(&key);
+    return whether_done(status);
+}
+
+PyObject *cache_place(CacheObject *self, PyObject *key_object) {
+    struct call call = {.cache = self};
+    struct key key;
+    PyObject *place = NULL;
+    if (!key_parse(self->state, key_object, &key))
+        return NULL;
+    if (call_enter_current(&call)) {
+        const struct shm_segment *segment = engine_place(call.engine, &key.core);
+        place = Py_BuildValue("nnn", segment - call.engine->segments,
+                              (key_bucket(segment, &key.core, 0) - segment->slots) / BUCKET_SLOTS,
+                              (key_bucket(segment, &key.core, 1) - segment->slots) / BUCKET_SLOTS);
+    }
+    key_release(&key);
+    return place;
 }
 
 PyObject *cache_board_swap(CacheObject *self, PyObject *args) {

@@ -172,6 +172,23 @@ int write_delete(struct shm_engine *engine, struct shm_key *key, struct shm_sink
     return status;
 }
 
+int write_evict_if(struct shm_engine *engine, struct shm_key *key, const struct shm_value *expected,
+                   uint64_t coarse_ms) {
+    struct shm_hold hold;
+    struct shm_entry entry;
+    shm_word *slot = NULL;
+    int status = begin(&hold, engine, key, coarse_ms);
+    if (status < 0)
+        return status;
+    status = hold_find(&hold, key, &slot, &entry);
+    if (status == SHM_OK && !holds_value(hold.segment, &entry, expected))
+        status = SHM_NO;
+    if (status == SHM_OK)
+        commit_remove(&hold, slot, &entry, BOOK_EVICTIONS);
+    hold_end(&hold);
+    return status;
+}
+
 static int add_numbers(struct shm_number start, struct shm_increment *increment) {
     struct shm_number delta = increment->delta, *sum = &increment->result;
     if (start.encoding == ENC_INT && delta.encoding == ENC_INT) {

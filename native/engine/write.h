@@ -56,6 +56,9 @@ int write_put(struct shm_engine *engine, struct shm_key *key, const struct shm_w
               uint64_t coarse_ms);
 int write_delete(struct shm_engine *engine, struct shm_key *key, struct shm_sink *previous,
                  uint64_t coarse_ms);
+/* An eviction of the caller's choice, made only while the key holds exactly `expected`. */
+int write_evict_if(struct shm_engine *engine, struct shm_key *key, const struct shm_value *expected,
+                   uint64_t coarse_ms);
 int write_increment(struct shm_engine *engine, struct shm_key *key, struct shm_increment *increment,
                     uint64_t coarse_ms);
 int write_touch(struct shm_engine *engine, struct shm_key *key, uint64_t ttl_ms,
