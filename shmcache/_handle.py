@@ -18,6 +18,7 @@ from shmcache._options import (
     Serializer,
     SerializerOption,
     check_name,
+    entry_size_bytes,
     group_id,
     options_of,
     size_bytes,
@@ -45,6 +46,7 @@ class Handle(CacheBase):
         *,
         segments: int | None = None,
         max_entries: int | None = None,
+        max_entry_size: int | str | None = None,
         max_processes: int | None = None,
         policy: str | None = None,
         track_key_hits: bool | None = None,
@@ -73,6 +75,7 @@ class Handle(CacheBase):
             hash_seed,
             mode,
             group_id(group),
+            entry_size_bytes(max_entry_size),
         )
         options = HandleOptions.parse(
             default_ttl, serializer, lock_timeout, sweep_interval, owner, local_size

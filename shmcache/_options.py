@@ -43,6 +43,7 @@ class RegionOptions:
     hash_seed: int | None = None
     mode: int | None = None
     group: int | None = None
+    max_entry_size: int | None = None
 
     def __post_init__(self) -> None:
         if self.size is not None and self.size < layout.MIN_SIZE:
@@ -55,6 +56,8 @@ class RegionOptions:
         if self.segments and self.segments & (self.segments - 1):
             raise ValueError(f"segments must be a power of two, not {self.segments}")
         _check_int("max_entries", self.max_entries, 1, 1 << 36)
+        largest = layout.MAX_ENTRY_BYTES - layout.ENTRY.size
+        _check_int("max_entry_size", self.max_entry_size, 1, largest)
         _check_int("max_processes", self.max_processes, 1, layout.MAX_PROCESSES)
         _check_int("hash_seed", self.hash_seed, 0, (1 << 32) - 1)
         if self.policy is not None and self.policy not in layout.POLICIES:
@@ -72,6 +75,7 @@ class RegionOptions:
             self.max_processes,
             bool(self.track_key_hits),
             self.policy or layout.POLICIES[0],
+            self.max_entry_size,
         )
 
     def differences(self, name: str, live: "RegionOptions") -> list[str]:
@@ -79,9 +83,13 @@ class RegionOptions:
         messages = []
         for option, wanted in vars(self).items():
             actual = getattr(live, option)
-            if wanted is None or wanted == actual:
+            if (
+                wanted is None
+                or wanted == actual
+                or (option == "max_entry_size" and wanted < actual)
+            ):
                 continue
-            if option in ("size", "segments", "max_entries"):
+            if option in ("size", "segments", "max_entries", "max_entry_size"):
                 call = f"{wanted}" if option == "size" else f"{live.size}, {option}={wanted}"
                 remedy = f"call cache.resize({call}) or run `shmcache resize`"
             else:
@@ -162,6 +170,10 @@ def size_bytes(size: int | str | None) -> int | None:
     return None if size is None else parse_size(size)
 
 
+def entry_size_bytes(size: int | str | None) -> int | None:
+    return None if size is None else _named_size("max_entry_size", size)
+
+
 def _named_size(option: str, size: int | str) -> int:
     try:
         return parse_size(size)
@@ -223,6 +235,6 @@ def to_seconds(option: str, value: object) -> float:
 
 
 def _show(option: str, value: Any) -> str:
-    if option == "size":
+    if option in ("size", "max_entry_size"):
         return f"{format_size(value)} ({value} bytes)"
     return oct(value) if option == "mode" else repr(value)

@@ -13,7 +13,7 @@ from shmcache._locks import Lock
 from shmcache._memo.decorator import Decorator, Memoized, memoize
 from shmcache._memo.loads import MAX_WAIT, MISSING, Loads
 from shmcache._memo.store import LocalStore
-from shmcache._options import HandleOptions, RegionOptions, Seconds
+from shmcache._options import HandleOptions, RegionOptions, Seconds, entry_size_bytes, size_bytes
 from shmcache._process import forks
 from shmcache._raw import RawCache
 from shmcache._region import resize, stats
@@ -24,7 +24,6 @@ from shmcache._sweeper import Sweeper
 from shmcache._types import TTL, UNCHANGED, Entry, Key, Progress, SegmentStats, Stats
 from shmcache.errors import CorruptCache
 from shmcache.layout import Encoding, Flag
-from shmcache.units import parse_size
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -290,17 +289,22 @@ class Cache(Handle):
 
     def resize(
         self,
-        size: int | str,
+        size: int | str | None = None,
         *,
         segments: int | None = None,
         max_entries: int | None = None,
+        max_entry_size: int | str | None = None,
         progress: Progress | None = None,
     ) -> None:
-        """Move the entries to a region of another size while other processes keep working.
+        """Move the entries to a region of another shape while other processes keep working.
 
         Shrinking evicts by the policy, or raises CacheFull and changes nothing.
         """
-        wanted = RegionOptions(parse_size(size), segments, max_entries)
+        wanted = RegionOptions(
+            size_bytes(size), segments, max_entries, max_entry_size=entry_size_bytes(max_entry_size)
+        )
+        if wanted == RegionOptions():
+            raise TypeError("resize() needs a size, segments, max_entries or max_entry_size")
         resize.resize(self._refresh, wanted, self._lock_timeout, progress)
 
     def save(self, path: str | os.PathLike[str], *, progress: Progress | None = None) -> int:

@@ -9,7 +9,7 @@ native/engine/format.h declares the same bytes, with bit diagrams; a test holds 
 import math
 import struct
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum, IntFlag
 from typing import Any
 
@@ -79,7 +79,8 @@ HEADER = Struct(
     hits_offset="Q",
     ring_offset="Q",
     ring_bytes="Q",
-    spare_fixed="96s",
+    chosen_entry_size="Q",
+    spare_fixed="88s",
     state="Q",
     lock_inode="Q",
     spare_state="48s",
@@ -224,7 +225,7 @@ def entry_bytes(key_bytes: int, value_bytes: int) -> int:
 
 @dataclass(frozen=True)
 class Geometry:
-    """The header's fields that place things. The last four offsets are within a segment."""
+    """The header's fields that place things. Offsets from `slots_offset` on are in a segment."""
 
     size: int
     segments: int
@@ -242,6 +243,8 @@ class Geometry:
     ghosts_offset: int
     hits_offset: int
     ring_offset: int
+    # The option max_entry_size, which a resize keeps; 0 if it was left out.
+    chosen_entry_size: int = 0
 
     @property
     def segment_slots(self) -> int:
@@ -260,9 +263,18 @@ class Geometry:
     def segment_offset(self, index: int) -> int:
         return self.segments_offset + index * self.segment_bytes
 
+    def size_for(self, entry_size: int, segments: int) -> str:
+        """A `size` at which a region like this one, in so many segments, takes that entry."""
+        growth = entry_size * segments / (self.max_entry_size * self.segments)
+        return f"{math.ceil(1.01 * growth * self.size / _MIB)}MB"
 
-# The smallest default segment takes a 1 MiB value.
-_SEGMENT_BYTES = 4 * 1024 * 1024
+
+_MIB = 1024 * 1024
+# A segment of this size takes a 1 MiB value, and the next a 16 MiB one.
+_SMALLEST_SEGMENT_BYTES = 4 * _MIB
+_AMPLE_SEGMENT_BYTES = 64 * _MIB
+# With four, an entry may take a sixteenth of the region. docs/performance.md weighs more.
+_FEW_SEGMENTS = 4
 _TYPICAL_ENTRY_BYTES = entry_bytes(16, 100)
 # With fewer, a key often finds both its buckets full before the ring is.
 _SLOTS_PER_ENTRY = 1.45
@@ -282,9 +294,37 @@ def plan(
     max_processes: int | None = None,
     track_key_hits: bool = False,
     policy: str = POLICIES[0],
+    max_entry_size: int | None = None,
 ) -> Geometry:
     """Lay out a region of `size` bytes. Raises ValueError if the parts do not fit."""
-    segments = segments or min(_power_of_two_below(size // _SEGMENT_BYTES), MAX_SEGMENTS)
+    count = segments or _default_segments(size)
+    while True:
+        geometry = _lay_out(size, count, max_entries, max_processes, track_key_hits, policy)
+        if not max_entry_size or geometry.max_entry_size >= max_entry_size:
+            return replace(geometry, chosen_entry_size=max_entry_size or 0)
+        if segments or count == 1:
+            raise ValueError(
+                f"max_entry_size={format_size(max_entry_size)} needs "
+                f'size="{geometry.size_for(max_entry_size, count)}", as {format_size(size)} with '
+                f"segments={count} takes entries up to {format_size(geometry.max_entry_size)}; "
+                f"use that size{', fewer segments,' if count > 1 else ''} or a lower max_entry_size"
+            )
+        count //= 2
+
+
+def _default_segments(size: int) -> int:
+    few = min(size // _SMALLEST_SEGMENT_BYTES, _FEW_SEGMENTS)
+    return min(_power_of_two_below(max(few, size // _AMPLE_SEGMENT_BYTES)), MAX_SEGMENTS)
+
+
+def _lay_out(
+    size: int,
+    segments: int,
+    max_entries: int | None,
+    max_processes: int | None,
+    track_key_hits: bool,
+    policy: str,
+) -> Geometry:
     max_processes = max_processes or min(max(size // 16384, 128), 1024)
     epochs = min(_power_of_two_below(size // 2048), 16384)
     epochs_offset = HEADER.size + max_processes * ROW.size

@@ -94,7 +94,8 @@ struct shm_header {
     uint64_t hits_offset;
     uint64_t ring_offset;
     uint64_t ring_bytes;
-    char spare_fixed[96];
+    uint64_t chosen_entry_size; /* For the next resize; 0 if the user chose none. */
+    char spare_fixed[88];
     /* Read by every call, so its cache line holds nothing that changes often. */
     shm_word state;
     shm_word lock_inode;

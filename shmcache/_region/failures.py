@@ -96,13 +96,15 @@ def too_large(geometry: Geometry, entry_size: int) -> EntryTooLarge:
 
 
 def _how_to_fit(geometry: Geometry, entry_size: int) -> str:
-    """A larger size alone does not help: by default it only brings more segments."""
-    if entry_size > MAX_ENTRY_BYTES - ENTRY.size:
+    largest = MAX_ENTRY_BYTES - ENTRY.size
+    if entry_size > largest:
         return "no cache takes one so large, so store it in parts"
     if not entry_size:
-        return "create or resize the cache with fewer segments, or segments=1 and a larger size"
-    in_one_segment = geometry.max_entry_size * geometry.segments
-    if segments := in_one_segment // entry_size:
-        return f"create or resize the cache with segments={1 << segments.bit_length() - 1}"
-    mib = math.ceil(1.05 * geometry.size * entry_size / in_one_segment / 2**20)
-    return f'create or resize the cache with a larger size: size="{mib}MB", segments=1'
+        return "create or resize the cache with a larger max_entry_size"
+    unit, suffix = (1 << 20, "MB") if entry_size > 1 << 20 else (1 << 10, "KB")
+    wanted = math.ceil(entry_size / unit) * unit
+    option = f'"{wanted // unit}{suffix}"' if wanted <= largest else largest
+    remedy = f"create or resize the cache with max_entry_size={option}"
+    if segments := geometry.max_entry_size * geometry.segments // wanted:
+        return f"{remedy}, or with segments={1 << segments.bit_length() - 1}"
+    return f'{remedy}, which takes a larger size: size="{geometry.size_for(wanted, 1)}", segments=1'

@@ -134,6 +134,9 @@ class Region:
             hash_seed=self.header.hash_seed,
             mode=access.mode & 0o775 | 0o600,
             group=access.gid,
+            max_entry_size=(
+                geometry.chosen_entry_size or None if chosen_only else geometry.max_entry_size
+            ),
         )
 
     def renew(self, *, join: bool) -> None:

@@ -1,6 +1,7 @@
 """Drives a resize: builds the successor, copies into it, and commits."""
 
 import array
+import contextlib
 import dataclasses
 import errno
 import time
@@ -52,12 +53,17 @@ def resize(
 
 def _successor_header(region: Region, wanted: RegionOptions) -> Header:
     old = region.options(chosen_only=True)
-    assert wanted.size and old.size
-    max_entries = wanted.max_entries
+    size, max_entries = wanted.size or region.geometry.size, wanted.max_entries
     if old.max_entries and not max_entries:
-        max_entries = max(old.max_entries * wanted.size // old.size, 1)
+        max_entries = max(old.max_entries * size // region.geometry.size, 1)
+    # These two decide the same thing, so giving either replaces both.
+    split = wanted if wanted.segments or wanted.max_entry_size else old
     options = dataclasses.replace(
-        old, size=wanted.size, segments=wanted.segments or old.segments, max_entries=max_entries
+        old,
+        size=size,
+        segments=split.segments,
+        max_entries=max_entries,
+        max_entry_size=split.max_entry_size,
     )
     header = Header.new(options)
     # What the size alone would give must still take the attached processes and the entries.
@@ -65,8 +71,9 @@ def _successor_header(region: Region, wanted: RegionOptions) -> Header:
     options = dataclasses.replace(options, max_processes=max(header.geometry.max_processes, rows))
     geometry = options.plan()
     if not wanted.max_entries and (entries := _entries_to_fit(region, geometry)):
-        options = dataclasses.replace(options, max_entries=entries)
-        geometry = options.plan()
+        roomier = dataclasses.replace(options, max_entries=entries)
+        with contextlib.suppress(ValueError):  # More slots may leave max_entry_size no room.
+            options, geometry = roomier, roomier.plan()
     largest = region.engine.largest_entry() - layout.ENTRY.size
     while not wanted.segments and geometry.segments > 1 and geometry.max_entry_size < largest:
         geometry = dataclasses.replace(options, segments=geometry.segments // 2).plan()

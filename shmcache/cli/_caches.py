@@ -13,7 +13,7 @@ from shmcache.errors import CacheExists
 from shmcache.layout import POLICIES
 from shmcache.units import format_size
 
-_GEOMETRY_OPTIONS = ("segments", "max_entries")
+_GEOMETRY_OPTIONS = ("segments", "max_entries", "max_entry_size")
 _CREATE_OPTIONS = (
     "size",
     *_GEOMETRY_OPTIONS,
@@ -69,7 +69,11 @@ def register(commands: _arguments.Commands) -> None:
         "change a cache's size while it is in use",
         "/dev/shm needs room for both sizes meanwhile. Shrinking evicts by the cache's policy, "
         "or is refused.",
-        examples=("myapp 256MB", "myapp 64MB --max-entries 1000000"),
+        examples=(
+            "myapp 256MB",
+            "myapp 64MB --max-entries 1000000",
+            "myapp 256MB --max-entry-size 50MB",
+        ),
     )
     parser.add_argument("size", metavar="SIZE", type=_arguments.size, help="such as 256MB or 1.5G")
     _add_geometry(parser)
@@ -86,10 +90,16 @@ def register(commands: _arguments.Commands) -> None:
 
 def _add_geometry(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
+        "--max-entry-size",
+        type=_arguments.size,
+        metavar="SIZE",
+        help="make room for a key and value of this size, such as 50MB",
+    )
+    parser.add_argument(
         "--segments",
         type=_arguments.count,
         metavar="N",
-        help="a power of two up to 64; fewer segments allow larger entries",
+        help="a power of two up to 64; more let more writers work at once",
     )
     parser.add_argument(
         "--max-entries",

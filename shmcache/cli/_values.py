@@ -37,7 +37,7 @@ def _read_stdin(max_entry_bytes: int, slack: int) -> bytes:
         if len(data) > max_entry_bytes * slack:
             raise Failure(
                 f"stdin is too long for an entry, whose limit is {format_size(max_entry_bytes)}; "
-                "resize the cache to a larger size or fewer --segments"
+                "resize the cache with a larger --max-entry-size"
             )
         if len(chunk) < _CHUNK_BYTES:  # The end: another read would wait for a second Ctrl-D.
             break
