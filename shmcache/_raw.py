@@ -34,6 +34,10 @@ class RawCache(RawBase):
         """How many there are, counting expired ones that have not been removed."""
         return self.handle._current().engine.entries()
 
+    def processes(self) -> int:
+        """How many live ones use the cache."""
+        return self.handle._current().engine.processes()
+
     def scan(self, prefix: Any = None) -> Iterator[Key]:
         """The keys in the slots, which may since have expired, been deleted or moved on."""
         self.handle._enter()

@@ -1,6 +1,6 @@
 """A host's cache in front of a shared Redis or Valkey. docs/multi-host.md gives the guarantees."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Any, ParamSpec, TypeVar, overload
 
 try:
@@ -12,15 +12,18 @@ except ModuleNotFoundError as error:
 
 from shmcache._memo.decorator import Decorator, Memoized, memoize
 from shmcache._memo.loads import MAX_WAIT, Loads
-from shmcache._options import Seconds
+from shmcache._options import Seconds, to_seconds
 from shmcache._types import TTL, Key
+from shmcache.integrations.redis._lock import TieredLock
 from shmcache.integrations.redis._store import TieredStore
 from shmcache.integrations.redis._writes import WritingCache
 
-__all__ = ["TieredCache"]
+__all__ = ["TieredCache", "TieredLock"]
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
+
+_LEASE_RANGE = (0.1, 86_400.0)
 
 
 class TieredCache(WritingCache):
@@ -38,9 +41,35 @@ class TieredCache(WritingCache):
         *,
         stale_ttl: Seconds | None = None,
         max_wait: Seconds | None = MAX_WAIT,
+        copy: bool = True,
     ) -> _T:
         """Return the value, or store and return `loader()`. One caller on each host runs it."""
-        return Loads(TieredStore(self), ttl, stale_ttl, max_wait).get(key, loader)
+        return Loads(TieredStore(self, copy), ttl, stale_ttl, max_wait).get(key, loader)
+
+    async def aget_or_load(
+        self,
+        key: Key,
+        loader: Callable[[], Awaitable[_T]],
+        ttl: TTL = ...,
+        *,
+        stale_ttl: Seconds | None = None,
+        max_wait: Seconds | None = MAX_WAIT,
+        copy: bool = True,
+    ) -> _T:
+        """Like `get_or_load`, but await `loader()`. Only what must ask Redis runs in a thread."""
+        return await Loads(TieredStore(self, copy), ttl, stale_ttl, max_wait).aget(key, loader)
+
+    def lock(self, name: str | bytes | int, *, lease: Seconds = 30.0) -> TieredLock:
+        """Return the lock of that name for all hosts, not yet acquired.
+
+        A thread renews its `lease` while it is held. It ends that long after its holder is killed.
+        """
+        if not isinstance(name, str | bytes | int):
+            raise TypeError(f"a lock's name must be str, bytes or int, not {type(name).__name__}")
+        seconds = to_seconds("lease", lease)
+        if not _LEASE_RANGE[0] <= seconds <= _LEASE_RANGE[1]:
+            raise ValueError(f"lease must be from 0.1 seconds to a day, not {seconds:g} seconds")
+        return TieredLock(self._redis, self._names.lock(name), seconds)
 
     @overload
     def memoize(self, ttl: Callable[_P, _T], /) -> Memoized[_P, _T]: ...
@@ -53,6 +82,7 @@ class TieredCache(WritingCache):
         name: str | None = None,
         stale_ttl: Seconds | None = None,
         max_wait: Seconds | None = MAX_WAIT,
+        copy: bool = True,
     ) -> Decorator: ...
     def memoize(
         self,
@@ -62,6 +92,7 @@ class TieredCache(WritingCache):
         name: str | None = None,
         stale_ttl: Seconds | None = None,
         max_wait: Seconds | None = MAX_WAIT,
+        copy: bool = True,
     ) -> Any:
         """Decorate a function to share its results among all hosts."""
-        return memoize(TieredStore(self), ttl, key, name, stale_ttl, max_wait)
+        return memoize(TieredStore(self, copy), ttl, key, name, stale_ttl, max_wait)

@@ -5,35 +5,34 @@ import math
 import time
 import weakref
 from collections.abc import Iterable, Iterator
-from itertools import islice
 from time import monotonic
 from typing import Any, Self, TypeVar
 
 import mmh3
 import redis
 
+from shmcache._memo.store import Found
 from shmcache._options import Seconds, to_seconds
 from shmcache._process import forks
 from shmcache._raw import RawCache
+from shmcache._region.heartbeat import DEFAULT_STALENESS, Heartbeat, read_note
 from shmcache._types import Key
 from shmcache.cache import Cache
 from shmcache.errors import CacheClosed, CacheFull, EntryTooLarge, LockTimeout
-from shmcache.integrations.redis._client import Server
-from shmcache.integrations.redis._heartbeat import Heartbeat
+from shmcache.integrations.redis._client import Server, checked, subscribe
+from shmcache.integrations.redis._errands import MAX_USED_KEYS
 from shmcache.integrations.redis._listener import Listener
-from shmcache.integrations.redis._wire import Names, decode, from_redis
+from shmcache.integrations.redis._troubles import is_outage
+from shmcache.integrations.redis._wire import Names, batches, decode, from_redis, starting_with
 from shmcache.layout import BOARD_LISTENERS
 
 K = TypeVar("K", bound=Key)
-T = TypeVar("T")
-# A value, and its deadline in Unix milliseconds.
-Found = tuple[Any, int | None]
 
-UNREACHABLE = (redis.ConnectionError, redis.TimeoutError)
 _MISSING: Any = object()
-_BATCH = 500
 _STALENESS_RANGE = (0.05, 300.0)
 _FIRST_BEAT_WAIT = 0.5
+# What PTTL says of a key with no deadline, and of an absent one.
+_NEVER, _ABSENT = -1, -2
 
 
 class NearCache:
@@ -43,7 +42,7 @@ class NearCache:
         redis_client: redis.Redis,
         prefix: str | bytes = "shmcache:",
         *,
-        max_staleness: Seconds = 1.0,
+        max_staleness: Seconds = DEFAULT_STALENESS,
         serve_stale: bool = False,
     ) -> None:
         """Local copies are at most `max_staleness` behind Redis.
@@ -68,19 +67,33 @@ class NearCache:
         self._heartbeat = Heartbeat(mmh3.hash128(f"{digest} {staleness}"), staleness)
         # The heartbeat as last seen: its word's index and value, and when it stops being fresh.
         self._seen = (BOARD_LISTENERS, 0, -math.inf)
-        self._unreachable_until = -math.inf
         self._heartbeat.find(self._raw)
+        # Looked up once, for the sake of a hit.
+        self._board, self._get = self._raw.board, cache.get
+        self._text_namespace = self._names.text_namespace
+        self._start_listener()
+
+    def _start_listener(self) -> None:
         try:
-            self._server.check(raw_prefix)
+            with self._server.connected() as connection:
+                subscribe(connection, self._names.prefix)
             reachable = True
-        except redis.AuthenticationError:
-            raise
-        except UNREACHABLE:  # An app may start before its Redis does.
-            reachable = False
-        self._listener = Listener(self._raw.reopener(), self._server, self._names, self._heartbeat)
-        weakref.finalize(self, self._listener.ask_to_stop)
+        except redis.RedisError as error:
+            if isinstance(error, redis.AuthenticationError) or not is_outage(error):
+                raise
+            reachable = False  # An app may start before its Redis does.
+        self._listener = listener = Listener(
+            self._raw.reopener(),
+            self._server,
+            self._names,
+            self._heartbeat,
+            watches_for_outages=self._serve_stale,
+        )
+        weakref.finalize(self, listener.ask_to_stop)
+        self._used = listener.touches.used
+        listener.probe.failed = not reachable
         until = monotonic() + _FIRST_BEAT_WAIT
-        while reachable and not self._is_fresh() and monotonic() < until:
+        while reachable and not (listener.is_ready and self._is_fresh()) and monotonic() < until:
             time.sleep(0.002)
 
     @property
@@ -93,16 +106,24 @@ class NearCache:
         """Whether this host's heartbeat is fresh, so that local copies are in use."""
         return self._is_fresh()
 
-    def get(self, key: Key, default: Any = None) -> Any:
-        """Return the value, or `default`. A local hit sends nothing."""
+    def get(self, key: Key, default: Any = None, *, copy: bool = True) -> Any:
+        """Return the value, or `default`. A local hit sends nothing.
+
+        With `copy=False` it is the object that this process last decoded from the local copy.
+        """
         index, word, fresh_until = self._seen
-        if type(key) is str and self._raw.board(index) == word and monotonic() < fresh_until:
-            value = self._cache.get(self._names.text_namespace + key, _MISSING)
+        if type(key) is str and self._board(index) == word and monotonic() < fresh_until:
+            if copy:
+                value = self._get(self._text_namespace + key, _MISSING)
+            else:
+                value = self._get(self._text_namespace + key, _MISSING, copy=False)
             if value is not _MISSING:
+                if len(self._used) < MAX_USED_KEYS:
+                    self._used.add(key)
                 return value
-            found = self._fetch([self._names.remote(key)], fill=True)[0]
+            found = self._fetch([key], fill=True, copy=copy)[0]
         else:
-            found = self._read(key, True)
+            found = self._read_many([key], True, copy)[0]
         return default if found is None else found[0]
 
     def get_many(self, keys: Iterable[K]) -> dict[K, Any]:
@@ -118,16 +139,31 @@ class NearCache:
 
     def __contains__(self, key: Key) -> bool:
         remote = self._names.remote(key)
-        fresh = self._is_fresh()
-        present = self._local_key(remote) in self._cache
-        if present and fresh:
+        usable = self._is_fresh() or self._serves_stale()
+        if usable and self._local_key(remote) in self._cache:
             return True
         try:
-            return bool(self._client().exists(remote))
-        except UNREACHABLE:
-            if present and self._serve_stale:
+            return bool(self._redis().read("EXISTS", remote))
+        except redis.RedisError as error:
+            if self._falls_back(error) and self._local_key(remote) in self._cache:
                 return True
             raise
+
+    def ttl(self, key: Key) -> float | None:
+        """Return the seconds left, or None if it never expires. KeyError if absent."""
+        ttl_ms: int = self._redis().read("PTTL", self._names.remote(key))
+        if ttl_ms == _ABSENT:
+            raise KeyError(key)
+        return None if ttl_ms == _NEVER else max(ttl_ms, 1) / 1000
+
+    def keys(self, prefix: str | bytes | None = None) -> Iterator[Key]:
+        """Yield the keys in Redis lazily: once each, if they stay throughout."""
+        if not isinstance(prefix, str | bytes | None):
+            raise TypeError(f"a prefix must be str or bytes, not {type(prefix).__name__}")
+        start = self._names.prefix if prefix is None else self._names.remote(prefix)
+        keys = map(self._names.key, _once_each(self._redis().scan(starting_with(start))))
+        # Only the empty str leads to names of another type.
+        return (key for key in keys if key is not None and (prefix != "" or isinstance(key, str)))
 
     def close(self) -> None:
         """Stop listening and disconnect. The cache and the client that were passed stay open."""
@@ -146,12 +182,10 @@ class NearCache:
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self._cache.name!r} prefix={self._names.prefix!r}>"
 
-    def _client(self) -> Any:
+    def _redis(self) -> Server:
         if self._closed:
             raise CacheClosed("this TieredCache is closed; make another")
-        if refusal := self._listener.refusal:
-            raise type(refusal)(*refusal.args)
-        return self._server.client
+        return self._server
 
     def _local_key(self, remote: bytes) -> str:
         local = self._names.local(remote)
@@ -168,61 +202,83 @@ class NearCache:
         self._seen = (index, word, now + seconds if seconds > 0 else -math.inf)
         return seconds > 0
 
-    def _read(self, key: Key, count: bool) -> Found | None:
-        return self._read_many([key], count)[0]
+    def _serves_stale(self) -> bool:
+        return self._serve_stale and not self._closed and self._listener.probe.finds_outage()
 
-    def _read_many(self, keys: list[Any], count: bool) -> list[Found | None]:
-        remotes = [self._names.remote(key) for key in keys]
+    def _falls_back(self, error: redis.RedisError) -> bool:
+        """Whether a read that failed may use a copy. If so, the next ones will not wait first."""
+        if self._serve_stale and is_outage(error):
+            self._listener.probe.failed = True
+            return True
+        return False
+
+    def _read_nearby(self, key: Key, copy: bool) -> Found | None:
+        usable = self._is_fresh() or self._serves_stale()
+        if usable and self._local_key(self._names.remote(key)) in self._cache:
+            return self._copy(key, True, copy)
+        return None
+
+    def _read_many(self, keys: list[Any], count: bool, copy: bool = True) -> list[Found | None]:
         fresh = self._is_fresh()
-        given_up = not self._closed and monotonic() < self._unreachable_until
-        found = [self._copy(remote, count) if fresh or given_up else None for remote in remotes]
+        usable = fresh or self._serves_stale()
+        found = [self._copy(key, count, copy) if usable else None for key in keys]
         missing = [index for index, each in enumerate(found) if each is None]
         if not missing:
             return found
         try:
-            fetched = self._fetch([remotes[index] for index in missing], fill=fresh)
-        except UNREACHABLE:
-            if not self._serve_stale:
+            fetched = self._fetch([keys[index] for index in missing], fill=fresh, copy=copy)
+        except redis.RedisError as error:
+            if not self._falls_back(error) or usable:
                 raise
-            # Spares the next reads a timeout each.
-            self._unreachable_until = monotonic() + self._heartbeat.max_staleness
-            fetched = [self._copy(remotes[index], count) for index in missing]
+            usable, fetched = True, [self._copy(key, count, copy) for key in keys]
             if None in fetched:
                 raise
+        finally:
+            if count and not usable and not self._closed:
+                for _ in keys:  # No copy has this key, so reading it counts a miss.
+                    self._raw.read(self._names.namespace, True)
         for index, each in zip(missing, fetched, strict=True):
             found[index] = each
         return found
 
-    def _copy(self, remote: bytes, count: bool) -> Found | None:
-        found = self._raw.read(self._local_key(remote), count)
+    def _copy(self, key: Key, count: bool, copy: bool) -> Found | None:
+        found = self._raw.read(self._local_key(self._names.remote(key)), count, copy)
+        if found and count and len(self._used) < MAX_USED_KEYS:
+            self._used.add(key)
         return found and (found[0], found[2])
 
-    def _fetch(self, remotes: list[bytes], *, fill: bool) -> list[Found | None]:
-        cache, pipeline = self._raw, self._client().pipeline()
-        # Taken before asking, so that an invalidation which overtakes the reply wins.
-        tokens = [cache.token(self._local_key(remote)) for remote in remotes]
+    def _fetch(self, keys: list[Key], *, fill: bool, copy: bool) -> list[Found | None]:
+        cache, remotes = self._raw, list(map(self._names.remote, keys))
+        server, locals_ = self._redis(), list(map(self._local_key, remotes))
+        # Taken before asking, so that an invalidation which overtakes the reply wins. That also
+        # covers a change between the two commands, which MULTI cannot join in a full Redis.
+        tokens = list(map(cache.token, locals_))
         asked_ms = time.time_ns() // 10**6
-        for remote in remotes:
-            pipeline.get(remote).pttl(remote)
-        replies = pipeline.execute()
-        self._unreachable_until = -math.inf
-        found: list[Found | None] = []
-        for remote, token, stored, ttl_ms in zip(
-            remotes, tokens, replies[::2], replies[1::2], strict=True
-        ):
+        commands = [(command, remote) for remote in remotes for command in ("GET", "PTTL")]
+        replies, source = server.exchange(commands, repeatable=True)
+        # Read after the tokens, which a listener spoils once it has named a new server.
+        fill = fill and read_note(cache, self._seen[0]).server in (0, source)
+        found: list[Found | None] = [None] * len(keys)
+        for index, stored in enumerate(checked(replies)[::2]):
             if stored is None:
-                found.append(None)
                 continue
-            encoding, data = from_redis(stored)
-            deadline_ms = asked_ms + ttl_ms if ttl_ms >= 0 else None
-            found.append((decode(cache, remote, encoding, data), deadline_ms))
-            if fill:
-                with contextlib.suppress(EntryTooLarge, CacheFull, LockTimeout):
-                    cache.write_raw(self._local_key(remote), encoding, data, 0, deadline_ms, token)
+            ttl_ms, (encoding, data) = replies[2 * index + 1], from_redis(stored)
+            deadline_ms = None if ttl_ms == _NEVER else asked_ms + max(ttl_ms, 0)
+            found[index] = decode(cache, remotes[index], encoding, data), deadline_ms
+            if not fill or ttl_ms == _ABSENT:
+                continue
+            with contextlib.suppress(EntryTooLarge, CacheFull, LockTimeout):
+                kept = cache.write_raw(
+                    locals_[index], encoding, data, 0, deadline_ms, tokens[index]
+                )
+                if kept and not copy:
+                    found[index] = self._copy(keys[index], False, copy) or found[index]
         return found
 
 
-def batches(items: Iterable[T]) -> Iterator[list[T]]:
-    iterator = iter(items)
-    while batch := list(islice(iterator, _BATCH)):
-        yield batch
+def _once_each(names: Iterable[bytes]) -> Iterator[bytes]:
+    seen = set()
+    for name in names:
+        if name not in seen:
+            seen.add(name)
+            yield name

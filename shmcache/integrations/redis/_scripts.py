@@ -12,30 +12,52 @@ end
 return redis.call('GET', KEYS[1])
 """
 
-# KEYS: the key, and perhaps its load mark. ARGV: the SHA-1 of the value seen or "", the new value,
-# ttl_ms, "keep" to keep a deadline, and the mark's token. A load may also store over an absence.
+# KEYS: the key, or for a load Names.load_keys. ARGV: the SHA-1 of the value seen or "", the new
+# value, ttl_ms, "keep" to keep a deadline, and the mark's token. A load may also store over an
+# absence. The mark is removed last, since Redis lets a script that has written exceed maxmemory.
 SET_IF_UNCHANGED = """
 local old = redis.call('GET', KEYS[1])
 if KEYS[2] then
-    if redis.call('GET', KEYS[2]) ~= ARGV[5] then return 0 end
-    redis.call('DEL', KEYS[2])
+    local token = redis.call('GET', KEYS[2])
+    if not token then redis.call('UNLINK', KEYS[3]) end
+    if token ~= ARGV[5] then return 0 end
 end
-if (old and redis.sha1hex(old) or '') ~= ARGV[1] and (old or not KEYS[2]) then return 0 end
-if old and ARGV[4] == 'keep' then
+local unchanged = (old and redis.sha1hex(old) or '') == ARGV[1] or (KEYS[2] and not old)
+if unchanged and old and ARGV[4] == 'keep' then
     redis.call('SET', KEYS[1], ARGV[2], 'KEEPTTL')
-elseif ARGV[3] ~= '0' then
+elseif unchanged and ARGV[3] ~= '0' then
     redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3])
-else
+elseif unchanged then
     redis.call('SET', KEYS[1], ARGV[2])
 end
-return 1
+if KEYS[2] then redis.call('UNLINK', KEYS[2], KEYS[3]) end
+return unchanged and 1 or 0
 """
 
-# KEYS: the key and its load mark. ARGV: a new token, the mark's ttl_ms. Replies with the token in
-# force and the SHA-1 of the value or "".
+# KEYS: Names.load_keys. ARGV: a new token, the mark's ttl_ms. Replies with the token in force and
+# the SHA-1 of the value or "".
 BEGIN_LOAD = """
-local token = redis.call('GET', KEYS[2]) or ARGV[1]
-redis.call('SET', KEYS[2], token, 'PX', ARGV[2])
+local token = redis.call('GET', KEYS[2])
+redis.call('SET', KEYS[2], token or ARGV[1], 'PX', ARGV[2])
+if token then
+    redis.call('INCRBY', KEYS[3], 1)
+    redis.call('PEXPIRE', KEYS[3], ARGV[2])
+else
+    redis.call('UNLINK', KEYS[3])
+end
 local old = redis.call('GET', KEYS[1])
-return {token, old and redis.sha1hex(old) or ''}
+return {token or ARGV[1], old and redis.sha1hex(old) or ''}
+"""
+
+# KEYS: Names.load_keys. ARGV: the token. The mark stays while another host's load needs it.
+ABANDON_LOAD = """
+local token, joined = redis.call('GET', KEYS[2]), tonumber(redis.call('GET', KEYS[3]) or 0)
+if token and token ~= ARGV[1] then return end
+if not token or joined == 0 then
+    redis.call('UNLINK', KEYS[2], KEYS[3])
+elseif joined == 1 then
+    redis.call('UNLINK', KEYS[3])
+else
+    redis.call('INCRBY', KEYS[3], -1)
+end
 """

@@ -2,14 +2,16 @@
 
 import secrets
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import redis
 
-from shmcache._memo.store import Lease, LocalStore
+from shmcache._memo.store import Found, Lease, LocalStore
 from shmcache._types import TTL, Key
 from shmcache.errors import EntryTooLarge
 from shmcache.integrations.redis import _scripts as scripts
+from shmcache.integrations.redis._troubles import is_outage, refuses_writes
 from shmcache.integrations.redis._wire import to_redis
 from shmcache.integrations.redis._writes import WritingCache
 
@@ -21,51 +23,56 @@ class TieredStore:
     blocks = True
     outages = (*LocalStore.outages, redis.RedisError)
 
-    def __init__(self, tier: WritingCache) -> None:
-        self._tier = tier
+    def __init__(self, tier: WritingCache, copy: bool) -> None:
+        self._tier, self._copy = tier, copy
         self._local = LocalStore(tier._raw)
-        self.get: Callable[[Key, Any], Any] = tier.get
+        self.get: Callable[[Key, Any], Any] = tier.get if copy else partial(tier.get, copy=False)
         self.ttl_ms: Callable[[TTL], int] = tier._raw.ttl_ms
 
     def scope(self) -> Hashable:
         return self._local.scope(), self._tier._names.namespace
 
-    def read(self, key: Key, count: bool) -> tuple[Any, int | None] | None:
-        return self._tier._read(key, count)
+    def read(self, key: Key, count: bool) -> Found | None:
+        return self._tier._read_many([key], count, self._copy)[0]
 
-    def read_nearby(self, key: Key) -> tuple[Any, int | None] | None:
-        tier = self._tier
-        return (
-            self._local.read_nearby(tier._local_key(tier._names.remote(key)))
-            if tier._is_fresh()
-            else None
-        )
+    def read_nearby(self, key: Key) -> Found | None:
+        return self._tier._read_nearby(key, self._copy)
 
     def begin(self, key: Key) -> Any:
-        names = self._tier._names
-        remote = names.remote(key)
-        keys = [remote, names.load_mark(remote)]
-        return self._tier._run(scripts.BEGIN_LOAD, keys, secrets.token_hex(8), _LOAD_MARK_MS)
+        """The ticket is the mark's token and the value's digest, or Redis's refusal to write."""
+        try:
+            return self._run(scripts.BEGIN_LOAD, key, secrets.token_hex(8), _LOAD_MARK_MS)
+        except redis.ResponseError as error:
+            if refuses_writes(error):
+                return error
+            raise
 
     def finish(self, key: Key, value: Any, ttl: float | None, ticket: Any) -> Exception | None:
+        if isinstance(ticket, Exception):
+            return ticket
         tier, (token, seen) = self._tier, ticket
-        remote = tier._names.remote(key)
-        keys = [remote, tier._names.load_mark(remote)]
         try:
             stored = to_redis(tier._raw, value)
-            with tier._dropping(remote):
-                tier._run(scripts.SET_IF_UNCHANGED, keys, seen, stored, self.ttl_ms(ttl), "", token)
-        except (redis.ConnectionError, redis.TimeoutError):
-            raise  # A delete would fail the same way.
+            with tier._dropping(tier._names.remote(key)):
+                self._run(scripts.SET_IF_UNCHANGED, key, seen, stored, self.ttl_ms(ttl), "", token)
         except Exception as error:
-            tier.delete(key)
-            if isinstance(error, EntryTooLarge | redis.OutOfMemoryError):
+            if is_outage(error):
+                raise  # A delete would fail the same way.
+            has_no_room = isinstance(error, EntryTooLarge | redis.OutOfMemoryError)
+            if has_no_room or not refuses_writes(error):
+                tier.delete(key)
+            if has_no_room or refuses_writes(error):
                 return error
             raise
         return None
 
     def abandon(self, key: Key, ticket: Any) -> None:
-        """The load's mark expires by itself."""
+        if not isinstance(ticket, Exception):
+            self._run(scripts.ABANDON_LOAD, key, ticket[0])
+
+    def _run(self, script: str, key: Key, *arguments: object) -> Any:
+        names = self._tier._names
+        return self._tier._run(script, names.load_keys(names.remote(key)), *arguments)
 
     def lease(self, key: Key, rank: int) -> Lease:
         names = self._tier._names

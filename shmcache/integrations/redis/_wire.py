@@ -1,18 +1,26 @@
 """Keys and values as Redis holds them. docs/multi-host.md describes this stored format."""
 
 import re
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import TypeVar
 
 from shmcache._raw import RawCache
 from shmcache._types import Key
 from shmcache.errors import CorruptCache, EntryTooLarge, SerializerError
 from shmcache.layout import Encoding
 
+T = TypeVar("T")
+
+_BATCH = 500
 MAX_KEY_BYTES = 32_000
 MAX_VALUE_BYTES = 512 * 1024 * 1024
 INT64 = range(-(1 << 63), 1 << 63)
 
 # UTF-8 never has these bytes, so no text key or value is mistaken for one of ours.
 _OTHER_KEY = b"\xff"
+_MARK, _LOCK = _OTHER_KEY + b"l", _OTHER_KEY + b"k"
+_NO_KEYS = (_MARK, _LOCK)
 _TYPED_VALUE = b"\xc1S"
 _DECIMAL = re.compile(rb"0|-?[1-9][0-9]{0,18}")
 _LENGTHS: dict[int, int] = {
@@ -53,12 +61,24 @@ class Names:
     def local(self, remote: bytes) -> str | None:
         """None if no key has that name."""
         name = remote[len(self.prefix) :]
-        if len(name) > MAX_KEY_BYTES or name.startswith(_OTHER_KEY + b"l"):
+        if len(name) > MAX_KEY_BYTES or name.startswith(_NO_KEYS):
             return None
         if name.startswith(_OTHER_KEY):
             return f"{self.namespace}x{name[1:].decode('latin-1')}"
         try:
             return self.text_namespace + name.decode("utf-8", "surrogatepass")
+        except UnicodeDecodeError:
+            return None
+
+    def key(self, remote: bytes) -> Key | None:
+        """Undoes `remote`. None if no key has that name."""
+        name = remote[len(self.prefix) :]
+        if name.startswith(_OTHER_KEY + b"b"):
+            return name[2:]
+        if name.startswith(_OTHER_KEY + b"i"):
+            return _as_int(name[2:])
+        try:
+            return name.decode("utf-8", "surrogatepass")
         except UnicodeDecodeError:
             return None
 
@@ -69,7 +89,25 @@ class Names:
 
     def load_mark(self, remote: bytes) -> bytes:
         """Exists while some host loads the key. Deleting it cancels those loads' stores."""
-        return self.prefix + _OTHER_KEY + b"l" + remote[len(self.prefix) :]
+        return self.prefix + _MARK + remote[len(self.prefix) :]
+
+    def load_keys(self, remote: bytes) -> list[bytes]:
+        """The key, its load mark, and the count of the loads that joined the first."""
+        mark = self.load_mark(remote)
+        return [remote, mark, self.load_mark(mark)]
+
+    def lock(self, name: Key) -> bytes:
+        return self.prefix + _LOCK + self.remote(name)[len(self.prefix) :]
+
+    def is_lock(self, remote: bytes) -> bool:
+        return remote.startswith(_LOCK, len(self.prefix))
+
+
+def batches(items: Iterable[T]) -> Iterator[list[T]]:
+    """As many keys as go into one round trip."""
+    iterator = iter(items)
+    while batch := list(islice(iterator, _BATCH)):
+        yield batch
 
 
 def starting_with(prefix: bytes) -> bytes:

@@ -8,10 +8,19 @@ from typing import Any
 
 import redis
 
-from shmcache._types import TTL, Key
+from shmcache._types import TTL, UNCHANGED, Key
+from shmcache.errors import CacheError
 from shmcache.integrations.redis import _scripts as scripts
-from shmcache.integrations.redis._near import NearCache, batches
-from shmcache.integrations.redis._wire import INT64, decode, from_redis, starting_with, to_redis
+from shmcache.integrations.redis._client import checked
+from shmcache.integrations.redis._near import NearCache
+from shmcache.integrations.redis._wire import (
+    INT64,
+    batches,
+    decode,
+    from_redis,
+    starting_with,
+    to_redis,
+)
 
 
 class WritingCache(NearCache):
@@ -25,9 +34,9 @@ class WritingCache(NearCache):
 
     def _put(self, key: Key, value: Any, ttl: TTL, *, only_if_absent: bool) -> bool:
         remote, ttl_ms = self._names.remote(key), self._raw.ttl_ms(ttl)
-        stored = to_redis(self._raw, value)
+        command = _set(remote, to_redis(self._raw, value), ttl_ms) + ["NX"] * only_if_absent
         with self._dropping(remote):
-            return bool(self._client().set(remote, stored, px=ttl_ms or None, nx=only_if_absent))
+            return bool(self._redis().write(*command))
 
     def set_many(
         self, mapping: Mapping[Any, Any] | Iterable[tuple[Key, Any]], ttl: TTL = ...
@@ -35,12 +44,30 @@ class WritingCache(NearCache):
         """Store each entry, in batches."""
         ttl_ms = self._raw.ttl_ms(ttl)
         for batch in batches(mapping.items() if isinstance(mapping, Mapping) else mapping):
-            pipeline = self._client().pipeline(transaction=False)
-            remotes = [self._names.remote(key) for key, _ in batch]
-            for remote, (_, value) in zip(remotes, batch, strict=True):
-                pipeline.set(remote, to_redis(self._raw, value), px=ttl_ms or None)
-            with self._dropping(*remotes):
-                pipeline.execute()
+            stored = {self._names.remote(key): to_redis(self._raw, value) for key, value in batch}
+            checked(self._store(stored, ttl_ms))
+
+    def _set_each(self, mapping: Mapping[str, Any], ttl: TTL) -> dict[str, CacheError]:
+        """For the backends: as `set_many`, but go on past a refusal. Return those, by key."""
+        ttl_ms, refusals = self._raw.ttl_ms(ttl), {}
+        for batch in batches(mapping):
+            keys, stored = [], {}
+            for key in batch:
+                try:
+                    stored[self._names.remote(key)] = to_redis(self._raw, mapping[key])
+                    keys.append(key)
+                except CacheError as refusal:
+                    refusals[key] = refusal
+            for key, reply in zip(keys, self._store(stored, ttl_ms), strict=True):
+                if isinstance(reply, CacheError):
+                    refusals[key] = reply
+                elif isinstance(reply, Exception):
+                    raise reply
+        return refusals
+
+    def _store(self, stored: dict[bytes, bytes], ttl_ms: int) -> list[Any]:
+        with self._dropping(*stored):
+            return self._redis().exchange([_set(*each, ttl_ms) for each in stored.items()])[0]
 
     def delete(self, key: Key) -> bool:
         """Remove a key. Return whether it was there."""
@@ -54,11 +81,10 @@ class WritingCache(NearCache):
             )
         deleted = 0
         for remotes in batches(map(self._names.remote, keys)):
-            pipeline = self._client().pipeline(transaction=False)
             # The marks go first, so that no load can store between the two.
-            pipeline.unlink(*map(self._names.load_mark, remotes)).unlink(*remotes)
+            commands = [["UNLINK", *map(self._names.load_mark, remotes)], ["UNLINK", *remotes]]
             with self._dropping(*remotes):
-                deleted += pipeline.execute()[1]
+                deleted += checked(self._redis().exchange(commands)[0])[1]
         return deleted
 
     def delete_prefix(self, prefix: str | bytes) -> int:
@@ -70,17 +96,17 @@ class WritingCache(NearCache):
         return self._unlink(start, local, lambda name: self._names.is_like(name, start))
 
     def clear(self) -> None:
-        """Remove everything under the prefix, and nothing else."""
-        self._unlink(self._names.prefix, self._names.namespace, lambda name: True)
+        """Remove everything under the prefix but locks, and nothing else."""
+        names = self._names
+        self._unlink(names.prefix, names.namespace, lambda name: not names.is_lock(name))
 
     def _unlink(self, start: bytes, local_prefix: str, wanted: Callable[[bytes], bool]) -> int:
-        client, deleted = self._client(), 0
+        server, deleted = self._redis(), 0
         try:
-            marks = client.scan_iter(starting_with(self._names.load_mark(start)), 1000)
-            for names in batches(marks):
-                client.unlink(*names)
-            for names in batches(filter(wanted, client.scan_iter(starting_with(start), 1000))):
-                deleted += client.unlink(*names)
+            for names in batches(server.scan(starting_with(self._names.load_mark(start)))):
+                server.write("UNLINK", *names)
+            for names in batches(filter(wanted, server.scan(starting_with(start)))):
+                deleted += server.write("UNLINK", *names)
         finally:
             self._cache.delete_prefix(local_prefix)
         return deleted
@@ -90,8 +116,9 @@ class WritingCache(NearCache):
         remote, ttl_ms = self._names.remote(key), self._raw.ttl_ms(ttl)
         with self._dropping(remote):
             if ttl_ms:
-                return bool(self._client().pexpire(remote, ttl_ms))
-            return bool(self._client().pipeline().persist(remote).exists(remote).execute()[1])
+                return bool(self._redis().write("PEXPIRE", remote, ttl_ms))
+            replies, _ = self._redis().exchange([["PERSIST", remote], ["EXISTS", remote]])
+            return any(checked(replies))
 
     def incr(self, key: Key, delta: float = 1, *, initial: float | None = 0, ttl: TTL = ...) -> Any:
         """Add to a number, atomically across hosts, and return the sum."""
@@ -123,7 +150,10 @@ class WritingCache(NearCache):
     def transform(
         self, key: Key, fn: Callable[[Any], Any], default: Any = ..., ttl: TTL = ...
     ) -> Any:
-        """Store and return `fn(old)`, calling it again if any host changed the value meanwhile."""
+        """Store and return `fn(old)`, calling it again if any host changed the value meanwhile.
+
+        If `fn` returns UNCHANGED, nothing is written, and the result is `old`.
+        """
         return self._transform(key, fn, default, self._raw.ttl_ms(ttl), keep=ttl is ...)
 
     def _transform(
@@ -131,10 +161,12 @@ class WritingCache(NearCache):
     ) -> Any:
         remote, cache = self._names.remote(key), self._raw
         while True:
-            old = self._client().get(remote)
+            old = self._redis().read("GET", remote)
             if old is None and default is ...:
                 raise KeyError(key)
             value = fn(default if old is None else decode(cache, remote, *from_redis(old)))
+            if value is UNCHANGED:
+                return default if old is None else decode(cache, remote, *from_redis(old))
             seen = "" if old is None else hashlib.sha1(old, usedforsecurity=False).hexdigest()
             arguments = seen, to_redis(cache, value), ttl_ms, "keep" if keep else ""
             with self._dropping(remote):
@@ -142,7 +174,7 @@ class WritingCache(NearCache):
                     return value
 
     def _run(self, script: str, keys: list[bytes], *arguments: object) -> Any:
-        return self._client().eval(script, len(keys), *keys, *arguments)
+        return self._redis().write("EVAL", script, len(keys), *keys, *arguments)
 
     @contextlib.contextmanager
     def _dropping(self, *remotes: bytes) -> Iterator[None]:
@@ -151,6 +183,10 @@ class WritingCache(NearCache):
             yield
         finally:
             self._cache.delete_many(map(self._local_key, remotes))
+
+
+def _set(remote: bytes, stored: bytes, ttl_ms: int) -> list[object]:
+    return ["SET", remote, stored, "PX", ttl_ms] if ttl_ms else ["SET", remote, stored]
 
 
 def _check_number(name: str, number: object) -> None:

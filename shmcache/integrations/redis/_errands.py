@@ -1,0 +1,100 @@
+"""Background requests to Redis. Each has a short-lived thread, so that none delays the listener."""
+
+import contextlib
+import logging
+import math
+import threading
+from abc import ABC, abstractmethod
+from time import monotonic
+
+import redis
+
+from shmcache._raw import RawCache
+from shmcache._types import Key
+from shmcache.integrations.redis._client import Server
+from shmcache.integrations.redis._troubles import is_outage
+from shmcache.integrations.redis._wire import Names, batches
+
+# A process remembers this many keys between two rounds of touches.
+MAX_USED_KEYS = 10_000
+_TOUCH_SECONDS = 1.0
+_TOUCHES_A_SECOND = 2000  # For the whole host.
+
+_logger = logging.getLogger("shmcache")
+
+
+class Errand(ABC):
+    def __init__(self, server: Server) -> None:
+        self._server = server
+        self._thread: threading.Thread | None = None
+        self._began_at = -math.inf
+
+    @abstractmethod
+    def _run(self) -> None: ...
+
+    def start(self, *, every: float) -> None:
+        """Unless it is under way, or began within `every` seconds."""
+        if monotonic() - self._began_at >= every and not self.is_running():
+            self._began_at = monotonic()
+            thread = threading.Thread(target=self._run, name="shmcache-errand", daemon=True)
+            with contextlib.suppress(RuntimeError):  # Out of threads, or shutting down.
+                thread.start()
+                self._thread = thread
+
+    def is_running(self) -> bool:
+        return self._thread is not None and self._thread.is_alive()
+
+    def wait(self, seconds: float) -> None:
+        if self._thread:
+            self._thread.join(seconds)
+
+    def forget_in_child(self) -> None:
+        self._thread = None
+
+
+class Probe(Errand):
+    """Finds out over a new connection whether Redis answers, and which server does."""
+
+    def __init__(self, server: Server, grace: float) -> None:
+        super().__init__(server)
+        self._grace = grace
+        # A call that finds Redis away sets this too. Only the background clears it.
+        self.failed = False
+        # Of the last probe that was answered: the server, and when it began and ended.
+        self.answer = (0, -math.inf, -math.inf)
+
+    def finds_outage(self) -> bool:
+        return self.failed or (self.is_running() and monotonic() - self._began_at > self._grace)
+
+    def _run(self) -> None:
+        try:
+            self.answer = self._server.identify(), self._began_at, monotonic()
+            self.failed = False
+        except (redis.RedisError, OSError) as error:
+            self.failed = is_outage(error)
+
+
+class Touches(Errand):
+    """Tells Redis of the keys in `used`. It sees no local hit, and would evict those keys first."""
+
+    def __init__(self, server: Server, names: Names) -> None:
+        super().__init__(server)
+        self.used: set[Key] = set()
+        self._names, self._seconds, self._logged = names, _TOUCH_SECONDS, False
+
+    def start_if_due(self, cache: RawCache) -> None:
+        if self.used and monotonic() - self._began_at >= self._seconds:
+            share = _TOUCHES_A_SECOND / max(cache.processes(), 1)
+            self._seconds = max(_TOUCH_SECONDS, len(self.used) / share)
+            self.start(every=0)
+
+    def _run(self) -> None:
+        keys = self.used.copy()
+        self.used.clear()
+        try:
+            for batch in batches(map(self._names.remote, keys)):
+                self._server.read("TOUCH", *batch)
+        except (redis.RedisError, OSError) as error:
+            if not is_outage(error) and not self._logged:
+                self._logged = True
+                _logger.warning("Redis may evict the keys that are in local use first: %s", error)

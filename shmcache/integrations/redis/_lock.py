@@ -1,0 +1,184 @@
+"""A lock for all hosts: redis-py's own, with the interface of `Cache.lock` and a renewed lease."""
+
+import atexit
+import contextlib
+import logging
+import math
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import redis
+import redis.lock
+
+from shmcache._locks import patience
+from shmcache._memo.event_loops import running_loop
+from shmcache._process import forks
+from shmcache._process.waits import pauses
+from shmcache.errors import CacheClosed
+from shmcache.integrations.redis._client import Server
+
+# Each try is a request to Redis, so waiters try less often than on one host.
+_SLOWNESS = 5
+_RENEWALS_PER_LEASE = 3
+
+_logger = logging.getLogger("shmcache")
+_held: "dict[TieredLock, _Hold]" = {}
+forks.in_child(_held.clear)
+
+
+class TieredLock:
+    """What `TieredCache.lock` returns."""
+
+    def __init__(self, server: Callable[[], Server], remote: bytes, lease: float) -> None:
+        self._client, self._remote, self._lease = _Client(server), remote, lease
+        self._pid = os.getpid()  # Of the last process to acquire it.
+
+    def acquire(self, blocking: bool = True, timeout: float = -1) -> bool:
+        """Return whether the lock was taken within `timeout` seconds. -1 waits for ever."""
+        hold = self._new_hold()
+        for pause in _waits(patience(blocking, timeout)):
+            time.sleep(pause)
+            if hold.take():
+                self._keep(hold)
+                return True
+        return False
+
+    def release(self) -> None:
+        """End the hold that was taken through this object. LockNotOwnedError if it was lost."""
+        self._give_up().end()
+
+    def locked(self) -> bool:
+        """Return whether anyone holds it, on any host."""
+        return self._new_hold().is_taken()
+
+    def _new_hold(self) -> "_Hold":
+        return _Hold(self._client, self._remote, self._lease)
+
+    def _keep(self, hold: "_Hold") -> None:
+        forks.notice()
+        hold.keep()
+        self._pid, _held[self] = os.getpid(), hold
+
+    def _give_up(self) -> "_Hold":
+        forks.notice()
+        hold = _held.pop(self, None)
+        if hold is None:
+            raise RuntimeError(
+                f"release of lock {self._remote!r}, which this process does not hold through this "
+                "object; release the object that was acquired"
+            )
+        return hold
+
+    def __enter__(self) -> Self:
+        self.acquire()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        # A child that was forked inside the block leaves it too, holding nothing.
+        if self._pid == os.getpid():
+            self.release()
+
+    async def __aenter__(self) -> Self:
+        loop, hold = running_loop(), self._new_hold()
+        with hold.ended_if_interrupted():
+            for pause in _waits(math.inf):
+                await loop.sleep(pause)
+                if await loop.in_thread(hold.take):
+                    break
+        self._keep(hold)
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        if self._pid == os.getpid():
+            hold = self._give_up()
+            with hold.ended_if_interrupted():
+                await running_loop().in_thread(hold.end)
+
+    def __repr__(self) -> str:
+        return f"<TieredLock {self._remote!r}>"
+
+
+class _Hold:
+    """One taking of a lock, with a token of its own."""
+
+    def __init__(self, client: "_Client", remote: Any, lease: float) -> None:
+        self._lock: Any = redis.lock.Lock(client, remote, lease, thread_local=False)
+        self._lease, self._ended = lease, threading.Event()
+        # A cancelled task ends its hold while a thread may still be taking it.
+        self._mutex = threading.Lock()
+
+    def is_taken(self) -> bool:
+        return bool(self._lock.locked())
+
+    def take(self) -> bool:
+        with self._mutex:
+            return not self._ended.is_set() and bool(self._lock.acquire(blocking=False))
+
+    def keep(self) -> None:
+        threading.Thread(None, self._renew, "shmcache-lease", (os.getpid(),), daemon=True).start()
+
+    def _renew(self, pid: int) -> None:
+        # Under gevent this greenlet lives on in a forked child.
+        while not self._ended.wait(self._lease / _RENEWALS_PER_LEASE) and pid == os.getpid():
+            try:
+                self._lock.reacquire()
+            except (redis.exceptions.LockError, CacheClosed) as error:
+                if not self._ended.is_set():
+                    _logger.warning("cannot keep lock %r: %s", self._lock.name, error)
+                return
+            except redis.RedisError:
+                continue  # The lease may outlast the trouble.
+
+    def end(self) -> None:
+        self._ended.set()
+        with self._mutex:
+            if self._lock.local.token is not None:
+                self._lock.release()
+
+    def end_quietly(self) -> None:
+        with contextlib.suppress(redis.RedisError, CacheClosed):
+            self.end()
+
+    @contextlib.contextmanager
+    def ended_if_interrupted(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            threading.Thread(target=self.end_quietly, name="shmcache-lease", daemon=True).start()
+            raise
+
+
+class _Client(redis.Redis):
+    """Sends redis-py's commands over the tier's connections."""
+
+    def __init__(self, server: Callable[[], Server]) -> None:
+        super().__init__(connection_pool=server().pool)
+        self._server = server
+
+    def register_script(self, script: Any) -> Any:
+        # redis-py's lock class keeps this client for good, so it must not keep the tier alive.
+        return redis.Redis(connection_pool=self.connection_pool).register_script(script)
+
+    def execute_command(self, *command: Any, **options: Any) -> Any:
+        server = self._server()
+        return server.read(*command) if command[0] == "GET" else server.write(*command)
+
+
+def _waits(seconds: float) -> Iterator[float]:
+    """Seconds to sleep before each try, until `seconds` are up."""
+    deadline = time.monotonic() + seconds
+    yield 0
+    for pause in pauses():
+        if (left := deadline - time.monotonic()) <= 0:
+            return
+        yield min(pause * _SLOWNESS, left)
+
+
+@atexit.register
+def _release_all() -> None:
+    for lock, hold in list(_held.items()):
+        if lock._pid == os.getpid():
+            hold.end_quietly()
