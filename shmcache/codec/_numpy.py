@@ -1,0 +1,122 @@
+"""The forms of numpy's arrays and scalars. They are asked for only once numpy is imported."""
+
+import functools
+import json
+import re
+import sys
+from typing import Any
+
+from shmcache.codec._extensions import unsupported
+from shmcache.codec._forms import Form, Layout
+
+# Never an object dtype, whose bytes are pointers, nor text that numpy would evaluate.
+_SIMPLE_DTYPE = re.compile(r"[<>|][biufcmMSUV]\d{1,10}(\[([1-9]\d{0,9})?[a-zA-Z]{1,2}\])?")
+_ARRAY_PARTS = (str, tuple, bool, memoryview)
+# By dtype character, the scalars that a Python value holds exactly, and how to get that value.
+_AS_PYTHON: dict[str, tuple[type, Any]] = {
+    "?": (bool, bool),
+    **dict.fromkeys("bBhHiIlLqQ", (int, int)),
+    **dict.fromkeys("efd", (float, float)),
+    **dict.fromkeys("FD", (complex, complex)),
+    "U": (str, str.__str__),
+    "S": (bytes, bytes.__bytes__),
+}
+
+
+def form_of(cls: type) -> Form | None:
+    numpy = sys.modules.get("numpy")
+    if numpy is None or not hasattr(numpy, "sctypeDict"):
+        return None
+    if cls is numpy.ndarray:
+        return Form("ndarray", Layout.PARTS, (), (), (), _ARRAY_PARTS, _split_array, join_array)
+    if all(cls is not each for each in numpy.sctypeDict.values()) or cls is numpy.object_:
+        return None
+    scalar = Form("numpy scalar", Layout.PARTS)
+    if plain := _AS_PYTHON.get(numpy.dtype(cls).char):
+        part_type, convert = plain
+        return scalar._replace(part_types=(part_type,), split=lambda v: (convert(v),), join=cls)
+
+    def join(text: str, data: bytes) -> object:
+        value = join_array(text, (), False, bytearray(data))[()]
+        if type(value) is not cls:
+            raise ValueError("a scalar has another type's dtype")
+        return value
+
+    def split(value: Any) -> tuple[str, bytes]:
+        return _dtype_text(value.dtype), value.tobytes()
+
+    return scalar._replace(part_types=(str, bytes), split=split, join=join)
+
+
+def _split_array(array: Any) -> tuple[str, tuple[int, ...], bool, Any]:
+    fortran = array.flags.fnc
+    return _dtype_text(array.dtype), array.shape, fortran, array.T if fortran else array
+
+
+def join_array(text: str, shape: tuple[int, ...], fortran: bool, data: Any) -> Any:
+    """An array that lies in `data`."""
+    if -1 in shape:  # numpy would divide by the size of an item, which may be 0.
+        raise ValueError("an array has a negative length")
+    dtype = _structured_dtype(text) if text.startswith("{") else _simple_dtype(text)
+    array = sys.modules["numpy"].ndarray(shape, dtype, data, 0, None, "F" if fortran else "C")
+    if array.nbytes != len(data):
+        raise ValueError("an array's data does not fit its shape")
+    return array
+
+
+def _dtype_text(dtype: Any) -> str:
+    # A structured dtype is never remembered, since its names can be assigned to.
+    return _simple_text(dtype) if dtype.names is None else json.dumps(_describe(dtype))
+
+
+@functools.lru_cache(256, typed=True)
+def _simple_text(dtype: Any) -> str:
+    text: str = dtype.str
+    if dtype.hasobject or not _SIMPLE_DTYPE.fullmatch(text) or _simple_dtype(text) != dtype:
+        raise unsupported(f"a numpy value of dtype {dtype}")
+    return text
+
+
+def _describe(dtype: Any) -> object:
+    if dtype.subdtype:
+        return [_describe(dtype.base), dtype.shape]
+    if dtype.names is None:
+        return _simple_text(dtype)
+    fields = [dtype.fields[name] for name in dtype.names]
+    titles = [field[2] if len(field) > 2 else None for field in fields]
+    if dtype.type.__name__ != "void" or not all(isinstance(t, str | None) for t in titles):
+        raise unsupported(f"a numpy value of dtype {dtype}")
+    return {
+        "names": dtype.names,
+        "formats": [_describe(field[0]) for field in fields],
+        "offsets": [field[1] for field in fields],
+        "itemsize": dtype.itemsize,
+        "aligned": dtype.isalignedstruct,
+        **({"titles": titles} if any(titles) else {}),
+    }
+
+
+@functools.lru_cache(256)
+def _simple_dtype(text: str) -> Any:
+    if not _SIMPLE_DTYPE.fullmatch(text):
+        raise ValueError("not a dtype")
+    return sys.modules["numpy"].dtype(text)
+
+
+def _structured_dtype(text: str) -> Any:
+    make = sys.modules["numpy"].dtype
+
+    def build(description: Any) -> Any:
+        match description:
+            case str():
+                return _simple_dtype(description)
+            case [base, list(shape)]:
+                return make((build(base), tuple(shape)))
+            case {"names": list(), "formats": list(formats), "offsets": list()}:
+                return make({**description, "formats": list(map(build, formats))})
+        raise ValueError("not a dtype")
+
+    try:
+        return build(json.loads(text))
+    except RecursionError:
+        raise ValueError("a dtype is nested too deep") from None

@@ -1,0 +1,120 @@
+"""The forms of the standard containers, of paths, and of subclasses that add no state to a base.
+
+Only the base's own methods are called, so that a subclass's overrides neither run nor mislead.
+"""
+
+import pathlib
+import sys
+from collections import Counter, OrderedDict, defaultdict, deque
+from collections.abc import Callable
+from datetime import date, datetime, time, timedelta
+from decimal import Decimal
+from functools import partial
+from typing import Any
+from uuid import UUID
+
+from shmcache.codec._extensions import unsupported
+from shmcache.codec._forms import Form, Layout
+
+# A reader calls the factory sooner or later, so an entry may choose only among these.
+FACTORIES: dict[str, type | None] = {"": None} | {
+    factory.__name__: factory
+    for factory in (
+        *(bool, int, float, complex, str, bytes, bytearray, Decimal, timedelta),
+        *(list, tuple, dict, set, frozenset, Counter, OrderedDict, defaultdict, deque),
+    )
+}
+_FACTORY_NAMES = {id(factory): name for name, factory in FACTORIES.items()}
+
+
+def _filled(base: Any, cls: type, *arguments: Any, **options: Any) -> Any:
+    value = base.__new__(cls)
+    base.__init__(value, *arguments, **options)
+    return value
+
+
+def _clock(v: Any) -> tuple[Any, ...]:
+    return v.hour, v.minute, v.second, v.microsecond, v.tzinfo
+
+
+def _day(v: Any) -> tuple[int, int, int]:
+    return v.year, v.month, v.day
+
+
+def _span(v: Any) -> tuple[int, int, int]:
+    days, seconds, microseconds = (vars(timedelta)[n] for n in ("days", "seconds", "microseconds"))
+    return days.__get__(v), seconds.__get__(v), microseconds.__get__(v)
+
+
+# For each base: from an instance to an exact one, and from a class and that to an instance.
+_CONVERSIONS: dict[type, tuple[Callable[[Any], Any], Callable[[Any, Any], Any]]] = {
+    str: (str.__str__, str.__new__),
+    bytes: (bytes.__bytes__, bytes.__new__),
+    int: (int.__int__, int.__new__),
+    float: (float.__float__, float.__new__),
+    complex: (complex.__complex__, complex.__new__),
+    Decimal: (Decimal, Decimal.__new__),
+    frozenset: (frozenset, frozenset.__new__),
+    set: (set, partial(_filled, set)),
+    list: (list.copy, partial(_filled, list)),
+    bytearray: (bytearray.copy, partial(_filled, bytearray)),
+    UUID: (lambda v: UUID(int=v.int), lambda cls, v: _filled(UUID, cls, int=v.int)),
+    timedelta: (lambda v: timedelta(*_span(v)), lambda cls, v: timedelta.__new__(cls, *_span(v))),
+    date: (lambda v: date(*_day(v)), lambda cls, v: date.__new__(cls, *_day(v))),
+    time: (
+        lambda v: time(*_clock(v), fold=v.fold),
+        lambda cls, v: time.__new__(cls, *_clock(v), fold=v.fold),
+    ),
+    datetime: (
+        lambda v: datetime.combine(v, datetime.timetz(v)),
+        lambda cls, v: datetime.__new__(cls, *_day(v), *_clock(v), fold=v.fold),
+    ),
+}
+_PATHS = (pathlib.PosixPath, pathlib.PurePosixPath, pathlib.PureWindowsPath)
+BASES: tuple[type, ...] = (*_CONVERSIONS, *_PATHS, tuple, dict, OrderedDict, defaultdict, deque)
+
+
+def form_of(cls: type, base: Any) -> Form:
+    """`base` is one of BASES."""
+    if base is tuple:
+        return Form("tuple", Layout.TUPLE)
+    if base is dict or base is OrderedDict:
+        return Form(base.__name__, Layout.MAPPING, join=partial(base.__new__, cls))
+    if base is defaultdict:
+        form = Form("defaultdict", Layout.MAPPING, part_types=(str,))
+        return form._replace(split=_split_defaultdict, join=partial(_join_defaultdict, cls))
+    if base is deque:
+        form = Form("deque", Layout.PARTS, part_types=(list, int))
+        return form._replace(split=_split_deque, join=partial(_join_deque, cls))
+    if base in _PATHS:
+        # Until Python 3.12, it is `__new__` that takes the path.
+        join = partial(_filled, base) if sys.version_info >= (3, 12) else base.__new__
+        form = Form("path", Layout.PARTS, part_types=(str,))
+        return form._replace(split=lambda v: (base.__str__(v),), join=partial(join, cls))
+    to_base, from_base = _CONVERSIONS[base]
+    form = Form(base.__name__, Layout.PARTS, part_types=(base,))
+    return form._replace(split=lambda v: (to_base(v),), join=partial(from_base, cls))
+
+
+def _split_defaultdict(value: defaultdict[Any, Any]) -> tuple[str]:
+    name = _FACTORY_NAMES.get(id(value.default_factory))
+    if name is None:
+        raise unsupported(
+            f"a defaultdict whose factory is {value.default_factory!r}, not a standard type such "
+            "as list or int"
+        )
+    return (name,)
+
+
+def _join_defaultdict(cls: type, factory: str) -> Any:
+    if factory not in FACTORIES:
+        raise ValueError("not a defaultdict's factory")
+    return _filled(defaultdict, cls, FACTORIES[factory])
+
+
+def _split_deque(value: deque[Any]) -> tuple[list[Any], int]:
+    return list(deque.__iter__(value)), -1 if value.maxlen is None else value.maxlen
+
+
+def _join_deque(cls: type, items: list[Any], maxlen: int) -> Any:
+    return _filled(deque, cls, items, None if maxlen == -1 else maxlen)
