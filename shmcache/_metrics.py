@@ -19,6 +19,8 @@ class Reading:
     policy: str
     stats: Stats
     segment_stats: list[SegmentStats] | None
+    # None unless it has been in front of Redis.
+    copies_in_use: bool | None
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,15 @@ def families(readings: Mapping[str, Reading | None], *, segments: bool) -> Itera
         "shmcache_info",
         "The cache's eviction policy, as a label.",
         [({"cache": name, "policy": reading.policy}, 1) for name, reading in read.items()],
+    )
+    yield Family(
+        "shmcache_redis_copies_in_use",
+        "Whether a listener follows Redis, so that reads can stay on the host.",
+        [
+            ({"cache": name}, int(reading.copies_in_use))
+            for name, reading in read.items()
+            if reading.copies_in_use is not None
+        ],
     )
     for field, metric, text in _METRICS:
         yield Family(

@@ -61,7 +61,9 @@ def _as_json(sample: Sample, _previous: Sample | None) -> list[str]:
 
 
 def _as_prometheus(sample: Sample, _previous: Sample | None) -> list[str]:
-    reading = _metrics.Reading(sample.policy, sample.stats, sample.segment_stats)
+    reading = _metrics.Reading(
+        sample.policy, sample.stats, sample.segment_stats, sample.copies_in_use
+    )
     families = _metrics.families({sample.name: reading}, segments=sample.segment_stats is not None)
     return [line for family in families for line in _metrics.text_lines(family)]
 

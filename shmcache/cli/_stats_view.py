@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from typing import Self
 
 from shmcache import Cache, SegmentStats, Stats
+from shmcache._raw import RawCache
+from shmcache._region.heartbeat import copies_in_use
 from shmcache.cli._output import counted, table
 from shmcache.units import format_duration, format_size
 
@@ -43,12 +45,14 @@ class Sample:
     stats: Stats
     segment_stats: list[SegmentStats] | None
     taken_at: float
+    copies_in_use: bool | None
 
     @classmethod
     def take(cls, cache: Cache, *, with_segments: bool = False) -> Self:
         stats = cache.stats()
         segment_stats = cache.segment_stats() if with_segments else None
-        return cls(cache.name, cache.policy, cache.segments, stats, segment_stats, time.monotonic())
+        now, in_use = time.monotonic(), copies_in_use(RawCache(cache))
+        return cls(cache.name, cache.policy, cache.segments, stats, segment_stats, now, in_use)
 
 
 def fullness(used: int, room: int) -> float:

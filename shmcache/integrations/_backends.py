@@ -4,7 +4,10 @@ Here a `ttl` is seconds. None is never, and zero or less is at once.
 """
 
 import hashlib
+import inspect
 import logging
+import os
+import threading
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
@@ -54,6 +57,9 @@ class BackendStore:
         self.name, self.options = check_name(name), dict(options)
         self._cache: Cache | TieredCache | None = None
         self._logged: set[type] = set()
+        # A lock for each process, so that no fork leaves it taken. Each is made on first use, by
+        # when gevent has patched `threading`.
+        self._opening: dict[int, threading.RLock] = {}
 
     @property
     def cache(self) -> "Cache | TieredCache":
@@ -61,12 +67,17 @@ class BackendStore:
         return self.open() if cache is None else cache
 
     def open(self) -> "Cache | TieredCache":
-        # No lock, which a fork could leave taken. Of two threads that race, one handle is dropped.
+        with self._opening.setdefault(os.getpid(), threading.RLock()):
+            if self._cache is None:
+                self._cache = self._new_cache()
+            return self._cache
+
+    def _new_cache(self) -> "Cache | TieredCache":
         options: dict[str, Any] = {"serializer": "pickle", **self.options}
         tier = {name: options.pop(name) for name in _REDIS_OPTIONS if name in options}
+        options["serializer"] = _adapted(options["serializer"])
         cache = Cache(self.name, **options)
-        self._cache = cache if tier.get("redis") is None else _in_front_of_redis(cache, **tier)
-        return self._cache
+        return cache if tier.get("redis") is None else _in_front_of_redis(cache, **tier)
 
     def set(self, key: str, value: Any, ttl: float | None) -> bool:
         """Return whether the write was accepted. Either way, the old value is gone."""
@@ -80,6 +91,20 @@ class BackendStore:
             self._log(refusal)
             return False
         return True
+
+    def set_many(self, entries: Mapping[str, Any], ttl: float | None) -> list[str]:
+        """As `set` for each, in one round trip to a Redis. Return the keys that were refused."""
+        cache = self.cache
+        if _is_over(ttl):
+            cache.delete_many(entries)
+            return []
+        if isinstance(cache, Cache):
+            return [key for key, value in entries.items() if not self.set(key, value, ttl)]
+        refusals = cache._set_each(entries, _bounded(ttl))
+        cache.delete_many(refusals)
+        for refusal in refusals.values():
+            self._log(refusal)
+        return list(refusals)
 
     def add(self, key: str, value: Any, ttl: float | None) -> bool:
         if _is_over(ttl):
@@ -124,6 +149,26 @@ class BackendStore:
                 refusal,
                 type(refusal).__name__,
             )
+
+
+class _IntsAsText:
+    """The frameworks' serializers for Redis may return an int, for redis-py to write out."""
+
+    def __init__(self, serializer: Any) -> None:
+        self._serializer, self.loads = serializer, serializer.loads
+
+    def dumps(self, value: Any) -> Any:
+        data = self._serializer.dumps(value)
+        return b"%d" % data if type(data) is int else data
+
+
+def _adapted(serializer: Any) -> Any:
+    """Takes a class in place of its instance, as Django's RedisCache does."""
+    dumps = inspect.getattr_static(serializer, "dumps", None)
+    if isinstance(serializer, type) and inspect.isfunction(dumps):
+        serializer = serializer()
+    is_object = dumps and hasattr(serializer, "loads") and not inspect.ismodule(serializer)
+    return _IntsAsText(serializer) if is_object else serializer
 
 
 def _in_front_of_redis(

@@ -7,6 +7,7 @@ try:
     from asgiref.sync import sync_to_async
     from django.core.cache.backends.base import DEFAULT_TIMEOUT, MEMCACHE_MAX_KEY_LENGTH, BaseCache
     from django.core.exceptions import ImproperlyConfigured
+    from django.utils.module_loading import import_string
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         f'{error}; the Django backend needs `pip install "shmcache[django]"`', name=error.name
@@ -38,6 +39,8 @@ class ShmCache(BaseCache):
             )
         options = params.get("OPTIONS", {})
         options = {name: options[name] for name in options if name not in _CULLING_OPTIONS}
+        if isinstance(path := options.get("serializer"), str) and "." in path:
+            options["serializer"] = import_string(path)
         try:
             self._store = shared_store(location, options)
         except (TypeError, ValueError) as error:
@@ -97,12 +100,10 @@ class ShmCache(BaseCache):
         self, data: Mapping[Any, Any], timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
     ) -> list[Any]:
         """Return the keys that were refused. Those lose their old values."""
-        ttl = self.get_backend_timeout(timeout)
-        return [
-            key
-            for key, value in data.items()
-            if not self._store.set(self._key(key, version), value, ttl)
-        ]
+        made = {key: self._key(key, version) for key in data}
+        entries = {made[key]: value for key, value in data.items()}
+        refused = set(self._store.set_many(entries, self.get_backend_timeout(timeout)))
+        return [key for key in data if made[key] in refused]
 
     def delete_many(self, keys: Iterable[Any], version: int | None = None) -> None:
         self._store.cache.delete_many([self._key(key, version) for key in keys])

@@ -1,6 +1,7 @@
 """A cachelib cache and Flask-Caching backend. docs/integrations.md describes its settings."""
 
 import pickle
+from collections.abc import Mapping
 from datetime import timedelta
 from typing import Any, Self
 
@@ -85,12 +86,28 @@ class ShmCache(BaseCache):
         except (SerializerError, pickle.UnpicklingError):
             return None
 
+    def get_many(self, *keys: str) -> list[Any]:
+        made = [self._key(key) for key in keys]
+        try:
+            found = self._store.cache.get_many(made)
+        except (SerializerError, pickle.UnpicklingError):
+            return [self.get(key) for key in keys]
+        return [found.get(key) for key in made]
+
     def has(self, key: str) -> bool:
         return self._key(key) in self._store.cache
 
     def set(self, key: str, value: Any, timeout: int | timedelta | None = None) -> bool:
         """Return False if the write is refused. The key then loses its old value."""
         return self._store.set(self._key(key), value, self._ttl(timeout))
+
+    def set_many(
+        self, mapping: Mapping[str, Any], timeout: int | timedelta | None = None
+    ) -> list[Any]:
+        """Return the keys that were stored."""
+        entries = {self._key(key): value for key, value in mapping.items()}
+        refused = set(self._store.set_many(entries, self._ttl(timeout)))
+        return [key for key in mapping if self._key(key) not in refused]
 
     def add(self, key: str, value: Any, timeout: int | timedelta | None = None) -> bool:
         return self._store.add(self._key(key), value, self._ttl(timeout))

@@ -6,7 +6,8 @@ from collections.abc import Iterator, Mapping
 from shmcache import Cache, CacheError, CacheNotFound, list_caches
 from shmcache._metrics import Reading, families
 from shmcache._options import check_name
-from shmcache._raw import inspect
+from shmcache._raw import RawCache, inspect
+from shmcache._region.heartbeat import copies_in_use
 
 try:
     from prometheus_client import registry
@@ -62,7 +63,8 @@ class Collector(registry.Collector):
     def _read(self, name: str) -> Reading:
         with inspect(Cache, name) as cache:
             segment_stats = cache.segment_stats() if self._segments else None
-            return Reading(cache.policy, cache.stats(), segment_stats)
+            in_use = copies_in_use(RawCache(cache))
+            return Reading(cache.policy, cache.stats(), segment_stats, in_use)
 
     def _metrics(self, readings: Mapping[str, Reading | None]) -> Iterator[Metric]:
         for family in families(readings, segments=self._segments):
