@@ -11,6 +11,11 @@ _Raw: TypeAlias = tuple[int, bytes, int, int | None]
 
 LIBC: str
 
+# Checks any key, and gives the str, bytes or int that stands for it in a region or a file. That is
+# for names and digests: a cache's methods take the key itself, and would pack it a second time.
+def stored_key(key: Key, /) -> str | bytes | int: ...
+def original_key(stored: str | bytes | int, /) -> Key: ...
+
 @final
 class LockFile:
     def __new__(cls, path: str, create: bool, /) -> Self: ...

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from datetime import timedelta
 from enum import Enum
 from types import EllipsisType
-from typing import Any, Final, TypeAlias
+from typing import Any, Final, SupportsIndex, TypeAlias
+from uuid import UUID
 
-Key: TypeAlias = str | bytes | int
+Key: TypeAlias = str | bytes | int | UUID | tuple[Any, ...] | SupportsIndex
 # Ellipsis stands for "left out", since None means "never expires".
-TTL: TypeAlias = int | float | timedelta | EllipsisType | None
+TTL: TypeAlias = int | float | timedelta | str | EllipsisType | None
 Progress: TypeAlias = Callable[[int, int], None]
 
 

@@ -4,6 +4,7 @@ import math
 import operator
 import re
 from fractions import Fraction
+from functools import lru_cache
 
 # Checked before any pattern runs, which bounds the work on absurd text.
 _MAX_TEXT = 100
@@ -90,6 +91,16 @@ def parse_duration(text: str) -> float:
         if not rest:
             return float(total_ms / 1_000)
     raise ValueError(f"cannot read the duration {text!r}; {_DURATION_HELP}")
+
+
+@lru_cache(maxsize=64)
+def parse_ttl(text: str) -> float | None:
+    """Returns a duration in seconds, or None for "never" and "none".
+
+    >>> parse_ttl("5m"), parse_ttl("Never")
+    (300.0, None)
+    """
+    return None if text.strip().lower() in ("never", "none") else parse_duration(text)
 
 
 def format_size(n: int) -> str:

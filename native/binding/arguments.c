@@ -45,63 +45,6 @@ bool arguments_parse(const struct signature *signature, FAST_ARGUMENTS,
     return true;
 }
 
-static const char *text_bytes(PyObject *text, struct key *key, Py_ssize_t *length) {
-    /* Refuse a huge key before encoding it. */
-    *length = PyUnicode_GetLength(text);
-    if (*length > SHM_MAX_KEY_BYTES)
-        return "";
-    const char *bytes = PyUnicode_AsUTF8AndSize(text, length);
-    if (bytes || !PyErr_ExceptionMatches(PyExc_UnicodeEncodeError))
-        return bytes;
-    PyErr_Clear();
-    key->encoded = PyUnicode_AsEncodedString(text, "utf-8", "surrogatepass");
-    if (!key->encoded)
-        return NULL;
-    *length = PyBytes_GET_SIZE(key->encoded);
-    return PyBytes_AS_STRING(key->encoded);
-}
-
-bool key_parse_any(struct module_state *state, PyObject *object, struct key *key) {
-    const char *bytes;
-    Py_ssize_t length;
-    key->encoded = NULL;
-    if (PyLong_Check(object) && !PyBool_Check(object)) {
-        int overflow;
-        key->number = PyLong_AsLongLongAndOverflow(object, &overflow);
-        if (overflow) {
-            PyErr_SetString(PyExc_ValueError, "an int key must be from -2**63 to 2**63 - 1; "
-                                              "pass a larger one as str or bytes");
-            return false;
-        }
-        key->core.type = KEY_INT;
-        bytes = (const char *)&key->number;
-        length = 8;
-    } else if (PyBytes_Check(object)) {
-        key->core.type = KEY_BYTES;
-        bytes = PyBytes_AS_STRING(object);
-        length = PyBytes_GET_SIZE(object);
-    } else if (PyUnicode_Check(object)) {
-        key->core.type = KEY_STR;
-        bytes = text_bytes(object, key, &length);
-        if (!bytes)
-            return false;
-    } else {
-        PyErr_Format(PyExc_TypeError, "a key must be str, bytes or int, not %s",
-                     Py_TYPE(object)->tp_name);
-        return false;
-    }
-    if (length > SHM_MAX_KEY_BYTES) {
-        Py_CLEAR(key->encoded);
-        PyErr_Format(state->entry_too_large,
-                     "the key has %zd bytes or more, the limit is 65,535; use a digest of it",
-                     length);
-        return false;
-    }
-    key->core.bytes = (const uint8_t *)bytes;
-    key->core.length = (uint32_t)length;
-    return true;
-}
-
 static bool ttl_seconds(struct module_state *state, PyObject *object, double *seconds) {
     if (PyLong_Check(object) && !PyBool_Check(object)) {
         int overflow;
@@ -116,11 +59,18 @@ static bool ttl_seconds(struct module_state *state, PyObject *object, double *se
         return !PyErr_Occurred();
     } else {
         PyErr_Format(PyExc_TypeError,
-                     "ttl must be seconds (int or float), a timedelta or None, not %s",
+                     "ttl must be seconds, a timedelta, text such as '5m', or None, not %s",
                      Py_TYPE(object)->tp_name);
         return false;
     }
     return true;
+}
+
+static SHM_COLD bool ttl_from_text(struct module_state *state, PyObject *text, uint64_t *ttl_ms) {
+    PyObject *seconds = PyObject_CallOneArg(state->parse_ttl, text);
+    bool parsed = seconds && ttl_parse_any(state, seconds, ttl_ms);
+    Py_XDECREF(seconds);
+    return parsed;
 }
 
 bool ttl_parse_any(struct module_state *state, PyObject *object, uint64_t *ttl_ms) {
@@ -128,6 +78,8 @@ bool ttl_parse_any(struct module_state *state, PyObject *object, uint64_t *ttl_m
     *ttl_ms = 0;
     if (object == Py_None)
         return true;
+    if (unlikely(PyUnicode_Check(object)))
+        return ttl_from_text(state, object, ttl_ms);
     if (!ttl_seconds(state, object, &seconds))
         return false;
     if (!(seconds > 0 && seconds <= MAX_TTL_S)) {

@@ -24,6 +24,8 @@ struct module_state {
     PyTypeObject *shortcut_type;
     PyObject *entry_too_large;
     PyObject *timedelta;
+    PyObject *parse_ttl;
+    PyObject *key_helpers; /* NULL until a key needs them. */
     PyObject *codec_pack;
     PyObject *codec_unpack;
     int max_depth;

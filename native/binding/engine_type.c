@@ -1,6 +1,6 @@
 /* Engine: one mapped region, and the steps of whole-cache operations. A step that needs a lock
  * returns the engine's status, and Python does the waiting. */
-#include "binding.h"
+#include "keys.h"
 
 #include "engine/process.h"
 #include "engine/read.h"
@@ -184,14 +184,14 @@ static int copy_key(struct shm_sink *sink, const struct shm_segment *segment,
     return SHM_OK;
 }
 
-static int append_key(PyObject *keys, const struct key_sink *key) {
+static int append_key(struct module_state *state, PyObject *keys, const struct key_sink *key) {
     const char *bytes = PyBytes_AS_STRING(key->bytes);
     Py_ssize_t length = PyBytes_GET_SIZE(key->bytes);
     PyObject *object;
     if (key->type == KEY_STR)
         object = PyUnicode_DecodeUTF8(bytes, length, "surrogatepass");
     else if (key->type == KEY_BYTES)
-        object = Py_NewRef(key->bytes);
+        object = key_unpack(state, key->bytes);
     else if (key->type == KEY_INT && length == 8)
         object = PyLong_FromLongLong((long long)load64((const uint8_t *)bytes));
     else
@@ -218,7 +218,7 @@ static PyObject *engine_keys(EngineObject *self, PyObject *args) {
     for (uint64_t slot = (uint64_t)first * BUCKET_SLOTS; slot < end && status >= 0; slot++) {
         status = read_slot(&self->core, segment, slot, &key.sink);
         if (status == SHM_OK)
-            status = append_key(keys, &key);
+            status = append_key(PyType_GetModuleState(Py_TYPE(self)), keys, &key);
     }
     Py_XDECREF(key.bytes);
     return status == SHM_CALLER ? NULL : status_object(status);

@@ -1,5 +1,5 @@
 /* The module shmcache._native: its types, and what it borrows from Python. */
-#include "binding.h"
+#include "keys.h"
 
 #ifdef __GLIBC__
 #define LIBC_NAME "glibc"
@@ -16,6 +16,8 @@
     action(state->raw_type);                                                                       \
     action(state->shortcut_type);                                                                  \
     action(state->entry_too_large);                                                                \
+    action(state->parse_ttl);                                                                      \
+    action(state->key_helpers);                                                                    \
     action(state->timedelta);                                                                      \
     action(state->codec_pack);                                                                     \
     action(state->codec_unpack)
@@ -43,6 +45,8 @@ static int module_exec(PyObject *module) {
         !add_type(module, &raw_spec, &state->raw_type) ||
         !add_type(module, &shortcut_spec, &state->shortcut_type) ||
         !import_name("shmcache.errors", "EntryTooLarge", &state->entry_too_large) ||
+        PyModule_AddFunctions(module, key_functions) < 0 ||
+        !import_name("shmcache.units", "parse_ttl", &state->parse_ttl) ||
         !import_name("datetime", "timedelta", &state->timedelta) ||
         !import_name("shmcache.codec", "pack", &state->codec_pack) ||
         !import_name("shmcache.codec", "unpack", &state->codec_unpack) ||

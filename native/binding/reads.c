@@ -8,7 +8,11 @@
 #define PREFETCH_KEYS 8
 
 PyObject *raise_key_error(PyObject *key) {
-    PyErr_SetObject(PyExc_KeyError, key);
+    /* A bare tuple would be taken for the exception's arguments. */
+    PyObject *arguments = PyTuple_Pack(1, key);
+    if (arguments)
+        PyErr_SetObject(PyExc_KeyError, arguments);
+    Py_XDECREF(arguments);
     return NULL;
 }
 

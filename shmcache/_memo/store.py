@@ -5,6 +5,7 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 
 import mmh3
 
+from shmcache._native import stored_key
 from shmcache._raw import RawCache
 from shmcache._types import TTL, Key
 from shmcache.errors import CacheClosed, CacheFull, EntryTooLarge, LockTimeout
@@ -127,6 +128,7 @@ class LocalStore:
         """`begin` only reads."""
 
     def lease(self, key: Key, rank: int) -> Lease:
+        key = stored_key(key)
         if isinstance(key, str):
             typed = b"s" + key.encode("utf-8", "surrogatepass")
         else:

@@ -8,6 +8,7 @@ from contextvars import ContextVar, Token
 from typing import Any, Self
 
 from shmcache._memo.store import Store
+from shmcache._native import stored_key
 from shmcache._process import forks
 from shmcache._process.waits import pauses
 from shmcache._types import Key
@@ -29,7 +30,7 @@ class Turn:
 
     def __init__(self, store: Store[Any], key: Key, loop: object = None) -> None:
         self._store, self._key, self._loop = store, key, loop
-        self._place = store.scope(), key
+        self._place = store.scope(), stored_key(key)
         self._lease = store.lease(key, 0)
         self._thread = threading.get_ident()
         self._entered: Token[tuple[Turn, ...]] | None = None

@@ -8,15 +8,16 @@ from itertools import islice
 
 from shmcache import Cache
 from shmcache._raw import RawCache, inspect
+from shmcache._types import Key
 from shmcache.cli import _arguments
 from shmcache.cli._keys import (
-    Key,
     add_key_type,
     brief,
     missing_key,
     parse_key,
     parse_prefix,
     show_key,
+    show_literal,
 )
 from shmcache.cli._output import Failure, counted, flush, is_terminal, say, table, to_bytes, write
 from shmcache.cli._values import print_value, read_value
@@ -117,7 +118,7 @@ def _ttl(text: str) -> float | None:
 
 def _keys(args: argparse.Namespace) -> None:
     prefix = None if args.prefix is None else parse_prefix(args.prefix, args.key_type)
-    show = repr if args.literal else show_key
+    show = show_literal if args.literal else show_key
     terminal = is_terminal(sys.stdout)
     with inspect(Cache, args.name) as cache:
         if args.long:
@@ -196,7 +197,7 @@ def _print_info(cache: Cache, key: Key) -> None:
     if deadline_ms is not None:
         expires = f"{_moment(deadline_ms)} (in {_time_left(deadline_ms)})"
     rows = [
-        ("key", repr(key)),
+        ("key", show_literal(key)),
         ("type", _UNREADABLE.get(encoding) or type(_peek(cache, key)).__name__),
         ("size", format_size(len(data))),
         ("created", _moment(created_ms)),

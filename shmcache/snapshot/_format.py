@@ -12,6 +12,8 @@ import zlib
 from collections.abc import Iterable, Iterator
 from typing import BinaryIO, NamedTuple
 
+from shmcache._native import original_key, stored_key
+from shmcache._types import Key
 from shmcache.errors import CorruptCache, EntryTooLarge, SnapshotError
 from shmcache.units import format_size
 
@@ -35,7 +37,7 @@ _VALUE_BYTES = {2: 8, 3: 8, 5: 0, 6: 0, 7: 0}  # int, float, None, False, True
 class Record(NamedTuple):
     """One entry, with its value as the cache stores it."""
 
-    key: str | bytes | int
+    key: Key
     encoding: int
     data: bytes
     created_ms: int
@@ -63,7 +65,8 @@ def _is_sound(record: Record) -> bool:
     )
 
 
-def _encode_key(key: str | bytes | int) -> tuple[int, bytes]:
+def _encode_key(key: Key) -> tuple[int, bytes]:
+    key = stored_key(key)
     if isinstance(key, str):
         return _KEY_STR, key.encode("utf-8", "surrogatepass")
     if isinstance(key, bytes):
@@ -71,12 +74,12 @@ def _encode_key(key: str | bytes | int) -> tuple[int, bytes]:
     return _KEY_INT, key.to_bytes(8, "little", signed=True)
 
 
-def _decode_key(key_type: int, data: bytes) -> str | bytes | int | None:
+def _decode_key(key_type: int, data: bytes) -> Key | None:
     if key_type == _KEY_STR and _is_utf8(data):
         return data.decode("utf-8", "surrogatepass")
     if key_type == _KEY_INT and len(data) == 8:
         return int.from_bytes(data, "little", signed=True)
-    return data if key_type == _KEY_BYTES else None
+    return original_key(data) if key_type == _KEY_BYTES else None
 
 
 def write_records(file: BinaryIO, records: Iterable[Record]) -> int:

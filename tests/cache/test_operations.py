@@ -90,7 +90,7 @@ class TestKeys:
     def test_every_call_refuses_other_types_of_key(self, new_cache, call):
         cache = new_cache("256KB", track_key_hits=True)
         cache["present"] = 1
-        for key in (None, True, 1.0, ("a",)):
+        for key in (None, True, 1.0, ["a"]):
             with pytest.raises(TypeError, match=type(key).__name__):
                 KEY_CALLS[call](cache, key)
         assert dict(cache.items()) == {"present": 1}

@@ -93,7 +93,7 @@ def test_other_names_are_refused(call):
         ("group", ["no-such-group"], ValueError),
         ("owner", ["no-such-user"], ValueError),
         ("default_ttl", [0, -1, math.nan, math.inf], ValueError),
-        ("default_ttl", ["60"], TypeError),
+        ("default_ttl", [b"60"], TypeError),
         ("serializer", ["json"], ValueError),
         ("serializer", [object()], TypeError),
         ("lock_timeout", [-1, math.nan], ValueError),

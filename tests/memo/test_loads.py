@@ -71,7 +71,7 @@ def test_ttl_is_as_for_set(new_cache):
         ({"ttl": 0}, ValueError, "^ttl"),
         ({"stale_ttl": 5}, ValueError, "needs a ttl"),
         ({"ttl": 5, "stale_ttl": -1}, ValueError, "^stale_ttl"),
-        ({"max_wait": "long"}, TypeError, "^max_wait"),
+        ({"max_wait": "long"}, ValueError, "^max_wait"),
         ({"loader": 42}, TypeError, "lambda"),
     ],
 )

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import TypeVar
 
+from shmcache._native import stored_key
 from shmcache._raw import RawCache
 from shmcache._types import Key
 from shmcache.errors import CorruptCache, EntryTooLarge, SerializerError
@@ -45,12 +46,10 @@ class Names:
             name = key.encode("utf-8", "surrogatepass")
         elif isinstance(key, bytes):
             name = _OTHER_KEY + b"b" + key
-        elif isinstance(key, int) and not isinstance(key, bool):
-            if int(key) not in INT64:
-                raise ValueError("an int key must be from -2**63 to 2**63 - 1; pass it as str")
-            name = _OTHER_KEY + b"i%d" % key
+        elif isinstance(stored := stored_key(key), bytes):
+            name = _OTHER_KEY + b"p" + stored
         else:
-            raise TypeError(f"a key must be str, bytes or int, not {type(key).__name__}")
+            name = _OTHER_KEY + f"i{stored}".encode()
         if len(name) > MAX_KEY_BYTES:
             raise EntryTooLarge(
                 f"the key has {len(name):,} bytes, the limit with Redis is {MAX_KEY_BYTES:,}; "
