@@ -187,9 +187,9 @@ static struct shm_value take_value(void) {
     static const uint8_t bytes[MAX_VALUE_BYTES] = {1, 2, 3};
     unsigned choice = take();
     if (choice < 32)
-        return (struct shm_value){bytes, 8, choice & 1 ? ENC_INT : ENC_FLOAT};
+        return (struct shm_value){bytes, 8, choice & 1 ? ENC_INT : ENC_FLOAT, NULL};
     return (struct shm_value){bytes, choice < 160 ? choice - 32 : take_bytes(2) % sizeof bytes,
-                              ENC_BYTES};
+                              ENC_BYTES, NULL};
 }
 
 /* Reads all that the binding's sinks do. */
@@ -296,7 +296,7 @@ static int operate(struct shm_engine *engine, struct shm_resize_cursor *cursors)
 
 static void require_that_clear_mends(struct shm_engine *engine) {
     struct shm_key key = {.bytes = (const uint8_t *)"key", .length = 3};
-    struct shm_value value = {key.bytes, 3, ENC_BYTES};
+    struct shm_value value = {key.bytes, 3, ENC_BYTES, NULL};
     uint64_t books[BOOK_NAMED];
     for (unsigned index = 0; index <= engine->segment_mask; index++)
         REQUIRE(write_clear(engine, &engine->segments[index]) == SHM_OK);

@@ -8,11 +8,10 @@
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
+#include "codec/codec.h"
 #include "engine/engine.h"
 #include "engine/files.h"
 #include "local_table.h"
-
-#define FIELD_NAMES 1024
 
 struct module_state {
     PyTypeObject *lock_file_type;
@@ -26,10 +25,7 @@ struct module_state {
     PyObject *timedelta;
     PyObject *parse_ttl;
     PyObject *key_helpers; /* NULL until a key needs them. */
-    PyObject *codec_pack;
-    PyObject *codec_unpack;
-    int max_depth;
-    PyObject *field_names[FIELD_NAMES];
+    struct codec codec;
 };
 
 typedef struct {
@@ -64,7 +60,7 @@ typedef struct {
 } CacheObject;
 
 extern PyModuleDef native_module;
-extern PyMethodDef file_functions[];
+extern PyMethodDef codec_functions[], file_functions[];
 extern PyType_Spec lock_file_spec, claim_spec, memory_spec, engine_spec, cache_spec, raw_spec,
     shortcut_spec;
 

@@ -22,18 +22,13 @@ static bool is_same_version(const struct local_version *kept, const struct local
            has_same_header(kept, seen);
 }
 
-static const uint8_t *stored_bytes(PyObject *stored) {
-    return PyBytes_Check(stored) ? (const uint8_t *)PyBytes_AS_STRING(stored)
-                                 : PyUnicode_1BYTE_DATA(stored);
-}
-
 static bool was_moved(const struct local_item *item, const struct local_version *seen,
                       const struct shm_segment *segment, const struct shm_entry *entry) {
     /* Only the tail moves entries, so one that it has yet to pass was replaced. */
     bool passed = item->version.region_id != seen->region_id ||
                   position_before(item->version.position, word_get(&segment->control->tail));
     return passed && has_same_header(&item->version, seen) &&
-           ring_equals(segment, entry_value_offset(segment, entry), stored_bytes(item->stored),
+           ring_equals(segment, entry_value_offset(segment, entry), copy_bytes_of(item->stored),
                        entry_value_bytes(entry));
 }
 
@@ -113,7 +108,7 @@ int local_read(struct call *call, PyObject *key_object, bool count, struct fetch
         *value = Py_NewRef(look.current->object);
     } else {
         *value = decode_and_keep(cache, &look);
-        status = *value ? SHM_OK : SHM_CALLER;
+        status = *value ? SHM_OK : decoding_missed(cache, count) ? SHM_NO : SHM_CALLER;
     }
     key_release(&key);
     return status;

@@ -18,16 +18,7 @@
     action(state->entry_too_large);                                                                \
     action(state->parse_ttl);                                                                      \
     action(state->key_helpers);                                                                    \
-    action(state->timedelta);                                                                      \
-    action(state->codec_pack);                                                                     \
-    action(state->codec_unpack)
-
-static bool import_name(const char *module_name, const char *name, PyObject **into) {
-    PyObject *module = PyImport_ImportModule(module_name);
-    *into = module ? PyObject_GetAttrString(module, name) : NULL;
-    Py_XDECREF(module);
-    return *into;
-}
+    action(state->timedelta)
 
 static bool add_type(PyObject *module, PyType_Spec *spec, PyTypeObject **into) {
     *into = (PyTypeObject *)PyType_FromModuleAndSpec(module, spec, NULL);
@@ -36,7 +27,7 @@ static bool add_type(PyObject *module, PyType_Spec *spec, PyTypeObject **into) {
 
 static int module_exec(PyObject *module) {
     struct module_state *state = PyModule_GetState(module);
-    PyObject *max_depth;
+    /* shmcache.codec takes its functions from here while codec_init is importing it. */
     if (!add_type(module, &lock_file_spec, &state->lock_file_type) ||
         !add_type(module, &claim_spec, &state->claim_type) ||
         !add_type(module, &memory_spec, &state->memory_type) ||
@@ -48,26 +39,21 @@ static int module_exec(PyObject *module) {
         PyModule_AddFunctions(module, key_functions) < 0 ||
         !import_name("shmcache.units", "parse_ttl", &state->parse_ttl) ||
         !import_name("datetime", "timedelta", &state->timedelta) ||
-        !import_name("shmcache.codec", "pack", &state->codec_pack) ||
-        !import_name("shmcache.codec", "unpack", &state->codec_unpack) ||
-        !import_name("shmcache.codec", "MAX_DEPTH", &max_depth))
+        PyModule_AddFunctions(module, codec_functions) < 0 || !codec_init(&state->codec))
         return -1;
-    state->max_depth = (int)PyLong_AsLong(max_depth);
-    Py_DECREF(max_depth);
-    return PyErr_Occurred() ? -1 : PyModule_AddStringConstant(module, "LIBC", LIBC_NAME);
+    return PyModule_AddStringConstant(module, "LIBC", LIBC_NAME);
 }
 
 static int module_traverse(PyObject *module, visitproc visit, void *arg) {
     struct module_state *state = PyModule_GetState(module);
     EACH_REFERENCE(Py_VISIT, state);
-    return 0;
+    return codec_traverse(&state->codec, visit, arg);
 }
 
 static int module_clear(PyObject *module) {
     struct module_state *state = PyModule_GetState(module);
     EACH_REFERENCE(Py_CLEAR, state);
-    for (int index = 0; index < FIELD_NAMES; index++)
-        Py_CLEAR(state->field_names[index]);
+    codec_clear(&state->codec);
     return 0;
 }
 

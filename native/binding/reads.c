@@ -43,7 +43,9 @@ static __attribute__((noinline)) PyObject *lookup_fully(CacheObject *self, PyObj
     struct call call = {.cache = self};
     struct fetch fetch;
     int status = fetch_key(&call, key, count, FETCH_VALUE, &fetch);
-    return status == SHM_OK ? fetch_value(&fetch) : status < 0 ? NULL : Py_XNewRef(fallback);
+    if (status == SHM_OK)
+        return decoded_or(self, fetch_value(&fetch), fallback, count);
+    return status < 0 ? NULL : Py_XNewRef(fallback);
 }
 
 /* One try with nothing in the way; anything unusual starts again in lookup_fully. */
@@ -68,7 +70,7 @@ SHM_INLINE PyObject *lookup_parsed(CacheObject *self, struct shm_key key, PyObje
         }
         if (likely(read_confirm(segment, &read) && !read_is_retired(engine))) {
             read_count_hit(engine, segment, read.slot, read.word);
-            return copy_decode(self, &copy);
+            return decoded_or(self, copy_decode(self, &copy), fallback, true);
         }
         Py_XDECREF(copy.object);
     } else if (status == SHM_NO && !read_is_retired(engine)) {
@@ -260,7 +262,7 @@ PyObject *cache_read(CacheObject *self, FAST_ARGUMENTS) {
     if (copy)
         value = fetch_value(&fetch);
     if (!value)
-        return NULL;
+        return decoded_or(self, NULL, Py_None, count);
     return Py_BuildValue("NKNI", value, (unsigned long long)fetch.created_ms,
                          deadline_object(&fetch.entry),
                          entry_key_bytes(&fetch.entry) + entry_value_bytes(&fetch.entry));

@@ -1,8 +1,6 @@
 /* Encoding and decoding. What this stores, it can read back as the same type. */
 #include "values.h"
 
-#include "codec/plain.h"
-
 /* Replaces a limit of 0 with the cache's own. */
 static bool current_limit(CacheObject *cache, size_t *limit) {
     struct call call = {.cache = cache};
@@ -23,18 +21,15 @@ static bool may_copy(CacheObject *cache, size_t limit, Py_ssize_t length) {
     return call_fail(cache, SHM_TOO_LARGE, (uint64_t)length);
 }
 
-static PyObject *pack(CacheObject *cache, PyObject *object, size_t limit, unsigned *encoding) {
+static bool pack(CacheObject *cache, PyObject *object, size_t limit, struct value *value) {
     struct module_state *state = cache->state;
     if (!current_limit(cache, &limit))
-        return NULL;
-    PyObject *packed = plain_pack(state, object, limit);
-    if (packed || PyErr_Occurred())
-        return packed;
-    *encoding = ENC_MSGPACK_EXT;
-    packed = PyObject_CallFunction(state->codec_pack, "On", object, (Py_ssize_t)limit);
-    if (!packed && cache->engine && PyErr_ExceptionMatches(state->entry_too_large))
+        return false;
+    if (likely(codec_pack(&state->codec, object, limit, &value->packed, &value->core)))
+        return true;
+    if (cache->engine && PyErr_ExceptionMatches(state->entry_too_large))
         word_bump(&cache->engine->core.row->rejected);
-    return packed;
+    return false;
 }
 
 static bool adopt(struct value *value, PyObject *encoded, unsigned encoding) {
@@ -57,8 +52,8 @@ static bool serialize(CacheObject *cache, PyObject *object, struct value *value)
 }
 
 static bool inline_value(struct value *value, unsigned encoding) {
-    value->core =
-        (struct shm_value){(const uint8_t *)&value->bits, is_number(encoding) ? 8 : 0, encoding};
+    value->core = (struct shm_value){(const uint8_t *)&value->bits, is_number(encoding) ? 8 : 0,
+                                     encoding, NULL};
     return true;
 }
 
@@ -75,7 +70,7 @@ bool value_encode_number(PyObject *object, struct value *value) {
 }
 
 bool value_encode_any(CacheObject *cache, PyObject *object, size_t limit, struct value *value) {
-    value->encoded = NULL;
+    value->encoded = value->packed.buffer = NULL;
     if (cache->encoding == ENC_CUSTOM)
         return serialize(cache, object, value);
     if (PyBytes_CheckExact(object))
@@ -86,7 +81,7 @@ bool value_encode_any(CacheObject *cache, PyObject *object, size_t limit, struct
                    adopt(value, PyUnicode_AsEncodedString(object, "utf-8", "surrogatepass"),
                          ENC_UTF8);
         value->core = (struct shm_value){PyUnicode_1BYTE_DATA(object),
-                                         (uint64_t)PyUnicode_GET_LENGTH(object), ENC_ASCII};
+                                         (uint64_t)PyUnicode_GET_LENGTH(object), ENC_ASCII, NULL};
         return true;
     }
     if (value_encode_number(object, value))
@@ -100,9 +95,7 @@ bool value_encode_any(CacheObject *cache, PyObject *object, size_t limit, struct
                adopt(value, PyBytes_FromObject(object), ENC_BYTES);
     if (cache->encoding == ENC_PICKLE)
         return serialize(cache, object, value);
-    unsigned encoding = ENC_MSGPACK;
-    PyObject *packed = pack(cache, object, limit, &encoding);
-    return adopt(value, packed, encoding);
+    return pack(cache, object, limit, value);
 }
 
 static bool is_readable(const CacheObject *cache, unsigned encoding) {
@@ -134,11 +127,8 @@ static PyObject *decode_object(CacheObject *cache, PyObject *object, unsigned en
     case ENC_TRUE:
         Py_RETURN_TRUE;
     case ENC_MSGPACK:
-        return unless_damaged(cache,
-                              plain_unpack(cache->state, (const uint8_t *)PyBytes_AS_STRING(object),
-                                           (size_t)PyBytes_GET_SIZE(object)));
     case ENC_MSGPACK_EXT:
-        return PyObject_CallOneArg(cache->state->codec_unpack, object);
+        return codec_unpack(&cache->state->codec, object, encoding);
     default:
         return is_readable(cache, encoding) ? PyObject_CallOneArg(cache->loads, object)
                                             : call_fail(cache, SHM_CALLER, encoding);
@@ -160,6 +150,19 @@ PyObject *copy_decode_any(CacheObject *cache, PyObject *object, unsigned encodin
     return decoded;
 }
 
+SHM_COLD bool decoding_missed(CacheObject *cache, bool was_counted) {
+    if (!PyErr_ExceptionMatches(cache->state->codec.missing_class))
+        return false;
+    PyErr_Clear();
+    /* After a resize during the decoding, the hit is in another row, and stays. */
+    struct shm_row *row = was_counted && cache->engine ? cache->engine->core.row : NULL;
+    if (row && word_get(&row->hits)) {
+        word_set(&row->hits, word_get(&row->hits) - 1);
+        word_bump(&row->misses);
+    }
+    return true;
+}
+
 static int fetch_entry(struct shm_sink *sink, const struct shm_segment *segment,
                        const struct shm_entry *entry, const shm_word *slot) {
     struct fetch *fetch = (struct fetch *)sink;
@@ -172,8 +175,9 @@ static int fetch_entry(struct shm_sink *sink, const struct shm_segment *segment,
     fetch->entry = *entry;
     fetch->created_ms = entry_created_ms(segment, entry);
     fetch->key_hits = segment->key_hits ? word_get(&segment->key_hits[slot - segment->slots]) : 0;
-    return fetch->mode == FETCH_NOTHING ||
-                   copy_take(segment, entry, fetch->mode == FETCH_BYTES, &fetch->copy)
+    bool is_unwanted = fetch->mode == FETCH_NOTHING ||
+                       (fetch->mode == FETCH_OBJECTS && entry_encoding(entry) != ENC_MSGPACK_EXT);
+    return is_unwanted || copy_take(segment, entry, fetch->mode == FETCH_BYTES, &fetch->copy)
                ? SHM_OK
                : SHM_CALLER;
 }

@@ -1,4 +1,4 @@
-/* Values to bytes and back. What is not a scalar or a plain tree goes to Python. */
+/* Values to bytes and back. What is not a scalar goes to the codec, or to a serializer. */
 #ifndef SHM_VALUES_H
 #define SHM_VALUES_H
 
@@ -10,6 +10,7 @@ struct value {
     struct shm_value core;
     PyObject *encoded;
     uint64_t bits;
+    struct packed packed; /* In use if its buffer is not NULL. */
 };
 
 /* Gives up on a tree that passes `limit` bytes, or with 0 the cache's own limit. */
@@ -19,30 +20,36 @@ bool value_encode_number(PyObject *object, struct value *value);
 
 SHM_INLINE bool value_from_bytes(PyObject *bytes, unsigned encoding, struct value *value) {
     value->core = (struct shm_value){(const uint8_t *)PyBytes_AS_STRING(bytes),
-                                     (uint64_t)PyBytes_GET_SIZE(bytes), encoding};
+                                     (uint64_t)PyBytes_GET_SIZE(bytes), encoding, NULL};
     return true;
 }
 
 SHM_INLINE bool value_encode(CacheObject *cache, PyObject *object, struct value *value) {
-    value->encoded = NULL;
+    value->encoded = value->packed.buffer = NULL;
     return PyBytes_CheckExact(object) && cache->encoding != ENC_CUSTOM
                ? value_from_bytes(object, ENC_BYTES, value)
                : value_encode_any(cache, object, 0, value);
 }
 
-SHM_INLINE void value_release(struct value *value) { Py_XDECREF(value->encoded); }
+SHM_INLINE void value_release(struct value *value) {
+    Py_XDECREF(value->encoded);
+    if (value->packed.buffer)
+        packed_release(&value->packed);
+}
 
 /* No entry has this encoding. */
 #define ENC_DAMAGED 256
 
 /* A value copied out of the ring and not yet decoded. */
 struct copy {
-    PyObject *object; /* The future str for ENC_ASCII, NULL for a number, otherwise bytes. */
+    /* NULL for a number, the future str for ENC_ASCII, a bytearray for a large ENC_MSGPACK_EXT, in
+     * which its arrays may stay, and otherwise bytes. */
+    PyObject *object;
     uint64_t bits;
     unsigned encoding;
 };
 
-/* Allocating bytes or str never starts the collector, so this runs no Python code. */
+/* Allocating any of these never starts the collector, so this runs no Python code. */
 SHM_INLINE bool copy_take(const struct shm_segment *segment, const struct shm_entry *entry,
                           bool as_bytes, struct copy *copy) {
     uint32_t length = entry_value_bytes(entry);
@@ -60,6 +67,11 @@ SHM_INLINE bool copy_take(const struct shm_segment *segment, const struct shm_en
         if (!copy->object)
             return false;
         into = (PyASCIIObject *)copy->object + 1;
+    } else if (unlikely(length >= LARGE_BYTES) && copy->encoding == ENC_MSGPACK_EXT && !as_bytes) {
+        copy->object = PyByteArray_FromStringAndSize(NULL, length);
+        if (!copy->object)
+            return false;
+        into = PyByteArray_AS_STRING(copy->object);
     } else {
         copy->object = PyBytes_FromStringAndSize(NULL, length);
         if (!copy->object)
@@ -68,6 +80,13 @@ SHM_INLINE bool copy_take(const struct shm_segment *segment, const struct shm_en
     }
     ring_read(segment, entry_value_offset(segment, entry), into, length);
     return true;
+}
+
+/* The bytes in a copy's object. */
+SHM_INLINE const uint8_t *copy_bytes_of(PyObject *object) {
+    return PyBytes_Check(object)     ? (const uint8_t *)PyBytes_AS_STRING(object)
+           : PyUnicode_Check(object) ? PyUnicode_1BYTE_DATA(object)
+                                     : (const uint8_t *)PyByteArray_AS_STRING(object);
 }
 
 PyObject *copy_decode_any(CacheObject *cache, PyObject *object, unsigned encoding, uint64_t bits);
@@ -79,9 +98,20 @@ SHM_INLINE PyObject *copy_decode(CacheObject *cache, const struct copy *copy) {
                : copy_decode_any(cache, copy->object, copy->encoding, copy->bits);
 }
 
+/* After a decoding has failed: whether that was for want of a class, which makes the entry a miss.
+ * If so the exception is cleared, and a read that `was_counted` as a hit is counted as a miss. */
+bool decoding_missed(CacheObject *cache, bool was_counted);
+
+/* `decoded`, or if that is NULL for want of a class, `fallback`, even if that is NULL too. */
+SHM_INLINE PyObject *decoded_or(CacheObject *cache, PyObject *decoded, PyObject *fallback,
+                                bool was_counted) {
+    return likely(decoded) || !decoding_missed(cache, was_counted) ? decoded : Py_XNewRef(fallback);
+}
+
 enum fetch_mode {
     FETCH_VALUE,
     FETCH_READABLE, /* Likewise, but stop the operation if this handle cannot decode it. */
+    FETCH_OBJECTS,  /* Only a value that may need a class. */
     FETCH_BYTES,
     FETCH_NOTHING,
 };

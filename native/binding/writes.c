@@ -63,46 +63,93 @@ static PyObject *whether_done(int status) {
     return status < 0 ? NULL : PyBool_FromLong(status == SHM_OK);
 }
 
-static PyObject *put_if(CacheObject *self, const struct signature *signature, FAST_ARGUMENTS,
-                        enum shm_condition condition) {
-    PyObject *given[MAX_PARAMETERS];
-    struct call call = {.cache = self};
-    struct shm_write write = {.condition = condition};
-    if (!arguments_parse(signature, args, nargs, kwnames, given))
-        return NULL;
-    return whether_done(put(&call, given, &write, NULL));
+/* Decodes what a write has found in its way. If that is a miss for want of a class, it writes over
+ * it after all, unless it has changed, which is SHM_RETRY. */
+static int put_over_miss(struct call *call, PyObject *key, const struct shm_write *write,
+                         struct fetch *previous, PyObject **found) {
+    PyObject *stored = Py_XNewRef(previous->copy.object);
+    int status = SHM_NO;
+    *found = fetch_value(previous);
+    if (!*found && stored && decoding_missed(call->cache, write->count_read)) {
+        struct shm_value expected = {copy_bytes_of(stored), entry_value_bytes(&previous->entry),
+                                     entry_encoding(&previous->entry), NULL};
+        struct shm_write over = {.value = write->value,
+                                 .ttl_ms = write->ttl_ms,
+                                 .condition = WRITE_IF_SAME,
+                                 .expected = &expected};
+        status = put_encoded(call, key, &over, NULL);
+        if (status == SHM_NO)
+            status = SHM_RETRY;
+    }
+    Py_XDECREF(stored);
+    return status;
+}
+
+/* Writes if a read would miss. With SHM_NO, `found` is what `mode` asks for of the value in the
+ * way, and is NULL with an exception if that cannot be decoded. */
+static int put_if_missing(struct call *call, PyObject *const *given, enum fetch_mode mode,
+                          PyObject **found) {
+    struct shm_write write = {.condition = WRITE_IF_ABSENT, .count_read = mode == FETCH_READABLE};
+    struct value value;
+    struct fetch previous;
+    int status;
+    *found = NULL;
+    if (!ttl_parse(call->cache, given[2], &write.ttl_ms) ||
+        !value_encode(call->cache, given[1], &value))
+        return SHM_CALLER;
+    write.value = value.core;
+    do {
+        fetch_init(&previous, call, mode);
+        status = put_encoded(call, given[0], &write, &previous);
+        if (status == SHM_NO && (previous.copy.object || mode == FETCH_READABLE))
+            status = put_over_miss(call, given[0], &write, &previous, found);
+        fetch_release(&previous);
+        write.count_read = false;
+    } while (status == SHM_RETRY);
+    value_release(&value);
+    return status;
 }
 
 PyObject *cache_add(CacheObject *self, FAST_ARGUMENTS) {
     static const struct signature signature = {"add", 2, 3, {"key", "value", "ttl"}};
-    return put_if(self, &signature, args, nargs, kwnames, WRITE_IF_ABSENT);
+    PyObject *given[MAX_PARAMETERS], *found;
+    struct call call = {.cache = self};
+    if (!arguments_parse(&signature, args, nargs, kwnames, given))
+        return NULL;
+    int status = put_if_missing(&call, given, FETCH_OBJECTS, &found);
+    Py_XDECREF(found);
+    /* A value that cannot be decoded is there all the same. */
+    if (status == SHM_NO && PyErr_Occurred() && PyErr_ExceptionMatches(PyExc_Exception))
+        PyErr_Clear();
+    return PyErr_Occurred() ? NULL : whether_done(status);
 }
 
 PyObject *cache_replace(CacheObject *self, FAST_ARGUMENTS) {
     static const struct signature signature = {"replace", 2, 3, {"key", "value", "ttl"}};
-    return put_if(self, &signature, args, nargs, kwnames, WRITE_IF_PRESENT);
+    PyObject *given[MAX_PARAMETERS];
+    struct call call = {.cache = self};
+    struct shm_write write = {.condition = WRITE_IF_PRESENT};
+    if (!arguments_parse(&signature, args, nargs, kwnames, given))
+        return NULL;
+    return whether_done(put(&call, given, &write, NULL));
 }
 
 static PyObject *previous_or(int status, struct fetch *previous, PyObject *fallback) {
     if (status >= 0 && previous->found)
-        return fetch_value(previous);
+        return decoded_or(previous->call->cache, fetch_value(previous), fallback, false);
     fetch_release(previous);
     return status < 0 ? NULL : Py_XNewRef(fallback);
 }
 
 PyObject *cache_get_or_set(CacheObject *self, FAST_ARGUMENTS) {
     static const struct signature signature = {"get_or_set", 2, 3, {"key", "value", "ttl"}};
-    PyObject *given[MAX_PARAMETERS];
+    PyObject *given[MAX_PARAMETERS], *found;
     struct call call = {.cache = self};
-    struct shm_write write = {.condition = WRITE_IF_ABSENT, .count_read = true};
-    struct fetch previous;
     if (!arguments_parse(&signature, args, nargs, kwnames, given))
         return NULL;
-    fetch_init(&previous, &call, FETCH_READABLE);
-    int status = put(&call, given, &write, &previous);
-    if (status == SHM_OK && PyMemoryView_Check(given[1]))
-        return PyBytes_FromObject(given[1]);
-    return previous_or(status, &previous, given[1]);
+    if (put_if_missing(&call, given, FETCH_READABLE, &found) != SHM_OK)
+        return found;
+    return PyMemoryView_Check(given[1]) ? PyBytes_FromObject(given[1]) : Py_NewRef(given[1]);
 }
 
 PyObject *cache_swap(CacheObject *self, FAST_ARGUMENTS) {
@@ -146,9 +193,8 @@ PyObject *cache_pop(CacheObject *self, FAST_ARGUMENTS) {
         return NULL;
     fetch_init(&previous, &call, FETCH_READABLE);
     int status = delete_key(&call, given[0], &previous.sink);
-    if (status == SHM_NO && !given[1])
-        return raise_key_error(given[0]);
-    return previous_or(status, &previous, given[1]);
+    PyObject *value = previous_or(status, &previous, given[1]);
+    return value || PyErr_Occurred() ? value : raise_key_error(given[0]);
 }
 
 int cache_assign(CacheObject *self, PyObject *key, PyObject *value) {
@@ -204,7 +250,7 @@ PyObject *cache_copy(CacheObject *self, FAST_ARGUMENTS) {
 
 static bool raw_value(unsigned encoding, PyObject *data, struct shm_value *value) {
     *value = (struct shm_value){(const uint8_t *)PyBytes_AS_STRING(data),
-                                (uint64_t)PyBytes_GET_SIZE(data), encoding};
+                                (uint64_t)PyBytes_GET_SIZE(data), encoding, NULL};
     if (encoding <= UINT8_MAX && (!is_number(encoding) || value->length == 8))
         return true;
     PyErr_Format(PyExc_ValueError, "not a value of encoding %u", encoding);
@@ -234,8 +280,7 @@ PyObject *cache_encode(CacheObject *self, PyObject *args) {
     if (!PyArg_ParseTuple(args, "On", &object, &limit) ||
         !value_encode_any(self, object, (size_t)limit, &value))
         return NULL;
-    PyObject *encoded =
-        Py_BuildValue("Iy#", value.core.encoding, value.core.bytes, (Py_ssize_t)value.core.length);
+    PyObject *encoded = Py_BuildValue("IN", value.core.encoding, value_as_bytes(&value.core));
     value_release(&value);
     return encoded;
 }

@@ -7,6 +7,16 @@
  * the tail that freed it. */
 SHM_INLINE void before_reuse(void) { atomic_thread_fence(memory_order_release); }
 
+static void put_spliced(const struct shm_segment *segment, uint64_t offset,
+                        const struct shm_value *value) {
+    const struct shm_splice *splice = value->splice;
+    uint64_t after = splice->at + splice->length;
+    ring_write(segment, offset, value->bytes, splice->at);
+    ring_write(segment, ring_wrap(segment, offset + splice->at), splice->bytes, splice->length);
+    ring_write(segment, ring_wrap(segment, offset + after), value->bytes + splice->at,
+               value->length - after);
+}
+
 static SHM_COLD void put_wrapping(const struct shm_segment *segment, const struct shm_entry *entry,
                                   const struct shm_key *key, const struct shm_value *value,
                                   uint64_t times, uint32_t created_low) {
@@ -16,6 +26,8 @@ static SHM_COLD void put_wrapping(const struct shm_segment *segment, const struc
     ring_write(segment, entry_key_offset(segment, entry), key->bytes, key->length);
     if (is_number(value->encoding))
         word_set(entry_number(segment, entry), load64(value->bytes));
+    else if (value->splice)
+        put_spliced(segment, entry_value_offset(segment, entry), value);
     else
         ring_write(segment, entry_value_offset(segment, entry), value->bytes, value->length);
 }
@@ -40,6 +52,8 @@ void ring_put_entry(const struct shm_segment *segment, const struct shm_entry *e
     crash_point();
     if (is_number(value->encoding))
         word_set((shm_word *)(void *)end - 1, load64(value->bytes));
+    else if (unlikely(value->splice))
+        put_spliced(segment, entry_value_offset(segment, entry), value);
     else
         memcpy(start + ENTRY_HEADER_BYTES + key->length, value->bytes, value->length);
 }
@@ -69,7 +83,7 @@ bool view_open(const struct shm_segment *segment, const struct shm_entry *entry,
     view->key.length = entry_key_bytes(entry);
     view->key.type = entry_key_type(entry);
     view->value = (struct shm_value){view->key.bytes + view->key.length, entry_value_bytes(entry),
-                                     entry_encoding(entry)};
+                                     entry_encoding(entry), NULL};
     if (is_number(view->value.encoding)) {
         view->value.bytes = start + entry->bytes - 8;
         view->value.length = 8;

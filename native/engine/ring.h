@@ -13,10 +13,19 @@ struct shm_entry {
     uint64_t deadline_ms;
 };
 
-struct shm_value {
+/* Bytes that lie elsewhere, and belong before a value's `bytes[at]`. It saves copying them twice.
+ */
+struct shm_splice {
+    uint64_t at;
     const uint8_t *bytes;
     uint64_t length;
+};
+
+struct shm_value {
+    const uint8_t *bytes;
+    uint64_t length; /* The splice's included. */
     unsigned encoding;
+    const struct shm_splice *splice; /* NULL, except perhaps in a value that is being stored. */
 };
 
 SHM_INLINE uint64_t ring_wrap(const struct shm_segment *segment, uint64_t offset) {

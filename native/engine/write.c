@@ -230,7 +230,7 @@ static int increment_locked(struct shm_hold *hold, const struct shm_key *key,
         slot_count_use(hold->segment, slot, word_get(slot));
         return SHM_OK;
     }
-    struct shm_value value = {(const uint8_t *)&sum->bits, 8, sum->encoding};
+    struct shm_value value = {(const uint8_t *)&sum->bits, 8, sum->encoding, NULL};
     uint64_t deadline_ms = found ? old.deadline_ms : deadline_after(hold, increment->ttl_ms);
     return write_store_locked(hold, key, slot, found ? &old : NULL, &value, deadline_ms, 0, NULL);
 }

@@ -1,19 +1,25 @@
 """The msgpack extension types: their codes, and the bytes of each value that is no container.
 
 These bytes are stored in regions and snapshots, so they never change; see docs/formats.md.
-Decoders raise whatever damaged bytes make them raise, and `codec.unpack` names it.
+native/codec/ leaves time zones and the wording of errors to this module. DECODERS serve the
+independent reader, and the tests hold the C code to ENCODERS. Decoders raise whatever damaged bytes
+make them raise, and their callers name it.
 """
 
+import functools
 import re
 import struct
 from collections.abc import Callable
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from decimal import Context, Decimal, InvalidOperation
 from typing import Any
-from uuid import UUID
+from uuid import UUID, SafeUUID
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from shmcache.errors import SerializerError
+import msgpack
+
+from shmcache.errors import CorruptCache, EntryTooLarge, SerializerError
+from shmcache.units import format_size
 
 # Markers. They have no payload, and stand first in an array to give its type.
 TUPLE = 0
@@ -29,11 +35,23 @@ TIMEDELTA = 8
 DECIMAL = 9
 UUID_BYTES = 10
 
+# Everyday objects. A class stands first in an array, as a marker does.
+CLASS = 11
+CLASS_AGAIN = 12
+MEMBER = 13
+MEMBER_AGAIN = 14
+UNSET = 15
+COMPLEX = 16
+BLOCK = 17
+
+_TIMESTAMP = -1
+
 _DATETIME = struct.Struct(">HBBBBBIB")
 _DATE = struct.Struct(">HBB")
 _TIME = struct.Struct(">BBBIB")
 _TIMEDELTA = struct.Struct(">iII")
 _OFFSET = struct.Struct(">q")
+_COMPLEX = struct.Struct(">dd")
 
 _ZONE_UTC = b"\x00"
 _ZONE_OFFSET = b"\x01"
@@ -44,7 +62,8 @@ _ZONE_KEY = b"\x03"
 _KEY_SHAPE = re.compile(r"[\w+-]{1,64}(/[\w+-]{1,64}){0,5}", re.ASCII)
 _MICROSECOND = timedelta(microseconds=1)
 # The thread's own context might read damaged text as NaN.
-_STRICT_DECIMALS = Context(capitals=1, traps=[InvalidOperation])
+STRICT_DECIMALS = Context(capitals=1, traps=[InvalidOperation])
+UNKNOWN_SAFETY = SafeUUID.unknown
 
 
 def unsupported(what: str) -> TypeError:
@@ -53,63 +72,99 @@ def unsupported(what: str) -> TypeError:
     )
 
 
+def too_large(needed: int, limit: int) -> EntryTooLarge:
+    return EntryTooLarge(
+        f"the value needs at least {format_size(needed)} ({needed:,} bytes), the limit is "
+        f"{format_size(limit)} ({limit:,} bytes); create the cache with fewer segments, or "
+        "segments=1 and a larger size"
+    )
+
+
+def damaged(cause: object) -> CorruptCache:
+    text = str(cause)[:100] or type(cause).__name__
+    return CorruptCache(f"the stored value is damaged ({text}); delete the key or clear the cache")
+
+
 def type_name(kind: type) -> str:
     prefix = "" if kind.__module__ == "builtins" else f"{kind.__module__}."
     return prefix + kind.__qualname__
 
 
-def _survives_by_key(value: datetime | time, zone: ZoneInfo) -> bool:
-    """Whether a reader, who has only the zone's key, gets an equal value."""
-    if zone.key is None or not _KEY_SHAPE.fullmatch(zone.key):
-        return False
-    try:
-        found = ZoneInfo(zone.key)
-    except (ZoneInfoNotFoundError, OSError, ValueError):
-        return False
-    return found is zone or value.replace(tzinfo=found) == value
-
-
-def _encode_zone(value: datetime | time) -> bytes:
+def encode_zone(value: datetime | time) -> tuple[bytes, bool]:
+    """The zone's bytes, and whether they are the same for every value in that zone."""
     zone = value.tzinfo
     if zone is None:
-        return b""
+        return b"", True
     if zone is UTC:
-        return _ZONE_UTC
+        return _ZONE_UTC, True
     if type(zone) is timezone:
         # Unlike tzname(), this tells a name that was given from one made of the offset.
         offset, *name = zone.__getinitargs__()  # type: ignore[attr-defined]
-        packed = _OFFSET.pack(offset // _MICROSECOND)
-        if name:
-            return _ZONE_NAMED_OFFSET + packed + str.encode(name[0], "utf-8", "surrogatepass")
-        return _ZONE_OFFSET + packed
-    if type(zone) is not ZoneInfo:
+        if not name:
+            return _offset_bytes(offset), True
+        text = str.encode(name[0], "utf-8", "surrogatepass")
+        return _ZONE_NAMED_OFFSET + _OFFSET.pack(offset // _MICROSECOND) + text, True
+    if type(zone) is ZoneInfo:
+        return _encode_key(value, zone)
+    try:
+        offset = value.utcoffset()
+    except NotImplementedError:
+        offset = None
+    if offset is None:
         raise unsupported(
-            f"a {type(value).__name__} whose tzinfo is of type {type_name(type(zone))}, "
-            "not datetime.timezone or zoneinfo.ZoneInfo"
+            f"a {type(value).__name__} whose tzinfo, a {type_name(type(zone))}, gives no offset"
         )
-    if not _survives_by_key(value, zone):
-        raise unsupported(f"a {type(value).__name__} whose ZoneInfo is not ZoneInfo(key)")
-    return _ZONE_KEY + zone.key.encode("ascii")
+    return _offset_bytes(offset), False
 
 
-def _decode_zone(data: bytes) -> tzinfo | None:
+@functools.lru_cache(256)
+def _offset_bytes(offset: timedelta) -> bytes:
+    return _ZONE_OFFSET + _OFFSET.pack(offset // _MICROSECOND) if offset else _ZONE_UTC
+
+
+@functools.lru_cache(1024)
+def _key_bytes(key: str | None) -> bytes | None:
+    return _ZONE_KEY + key.encode() if key and _KEY_SHAPE.fullmatch(key) else None
+
+
+def _encode_key(value: datetime | time, zone: ZoneInfo) -> tuple[bytes, bool]:
+    """A reader has only the zone's key, which must give it an equal value."""
+    if data := _key_bytes(zone.key):
+        try:
+            found = ZoneInfo(zone.key)
+        except (ZoneInfoNotFoundError, OSError, ValueError):
+            pass
+        else:
+            if found is zone or value.replace(tzinfo=found) == value:
+                return data, found is zone
+    raise unsupported(f"a {type(value).__name__} whose ZoneInfo is not ZoneInfo(key)")
+
+
+@functools.lru_cache(1024)
+def _parse_zone(data: bytes) -> tzinfo | str | None:
+    """For a ZoneInfo only its key, since `ZoneInfo.clear_cache` must take effect."""
     if not data:
         return None
     if data == _ZONE_UTC:
         return UTC
     kind, rest = data[:1], data[1:]
-    if kind == _ZONE_OFFSET:
+    if kind == _ZONE_OFFSET and len(rest) == _OFFSET.size:
         return timezone(_OFFSET.unpack(rest)[0] * _MICROSECOND)
-    if kind == _ZONE_NAMED_OFFSET:
+    if kind == _ZONE_NAMED_OFFSET and len(rest) >= _OFFSET.size:
         name = rest[_OFFSET.size :].decode("utf-8", "surrogatepass")
         return timezone(_OFFSET.unpack_from(rest)[0] * _MICROSECOND, name)
     if kind != _ZONE_KEY or not _KEY_SHAPE.fullmatch(key := rest.decode("ascii")):
         raise ValueError("not a time zone")
+    return key
+
+
+def decode_zone(data: bytes) -> tzinfo | None:
+    zone = _parse_zone(data)
     try:
-        return ZoneInfo(key)
+        return ZoneInfo(zone) if isinstance(zone, str) else zone
     except (ZoneInfoNotFoundError, OSError) as error:
         raise SerializerError(
-            f"the value uses the time zone {key!r}, which this process cannot load; "
+            f"the value uses the time zone {zone!r}, which this process cannot load; "
             "install or upgrade tzdata"
         ) from error
 
@@ -118,23 +173,23 @@ def _encode_datetime(v: datetime) -> bytes:
     fields = _DATETIME.pack(
         v.year, v.month, v.day, v.hour, v.minute, v.second, v.microsecond, v.fold
     )
-    return fields + _encode_zone(v)
+    return fields + encode_zone(v)[0]
 
 
 def _decode_datetime(data: bytes) -> datetime:
     year, month, day, hour, minute, second, microsecond, fold = _DATETIME.unpack_from(data)
-    zone = _decode_zone(data[_DATETIME.size :])
+    zone = decode_zone(data[_DATETIME.size :])
     value = datetime(year, month, day, hour, minute, second, microsecond, zone)
     return value.replace(fold=fold) if fold else value
 
 
 def _encode_time(v: time) -> bytes:
-    return _TIME.pack(v.hour, v.minute, v.second, v.microsecond, v.fold) + _encode_zone(v)
+    return _TIME.pack(v.hour, v.minute, v.second, v.microsecond, v.fold) + encode_zone(v)[0]
 
 
 def _decode_time(data: bytes) -> time:
     hour, minute, second, microsecond, fold = _TIME.unpack_from(data)
-    return time(hour, minute, second, microsecond, _decode_zone(data[_TIME.size :]), fold=fold)
+    return time(hour, minute, second, microsecond, decode_zone(data[_TIME.size :]), fold=fold)
 
 
 ENCODERS: dict[type, tuple[int, Callable[[Any], bytes]]] = {
@@ -144,8 +199,9 @@ ENCODERS: dict[type, tuple[int, Callable[[Any], bytes]]] = {
     date: (DATE, lambda v: _DATE.pack(v.year, v.month, v.day)),
     time: (TIME, _encode_time),
     timedelta: (TIMEDELTA, lambda v: _TIMEDELTA.pack(v.days, v.seconds, v.microseconds)),
-    Decimal: (DECIMAL, lambda v: _STRICT_DECIMALS.to_sci_string(v).encode("ascii")),
+    Decimal: (DECIMAL, lambda v: STRICT_DECIMALS.to_sci_string(v).encode("ascii")),
     UUID: (UUID_BYTES, lambda v: v.bytes),
+    complex: (COMPLEX, lambda v: _COMPLEX.pack(v.real, v.imag)),
 }
 
 DECODERS: dict[int, Callable[[bytes], object]] = {
@@ -155,6 +211,21 @@ DECODERS: dict[int, Callable[[bytes], object]] = {
     DATE: lambda data: date(*_DATE.unpack(data)),
     TIME: _decode_time,
     TIMEDELTA: lambda data: timedelta(*_TIMEDELTA.unpack(data)),
-    DECIMAL: lambda data: Decimal(data.decode("ascii"), _STRICT_DECIMALS),
+    DECIMAL: lambda data: Decimal(data.decode("ascii"), STRICT_DECIMALS),
     UUID_BYTES: lambda data: UUID(bytes=data),
+    COMPLEX: lambda data: complex(*_COMPLEX.unpack(data)),
 }
+
+
+def decode_extension(code: int, data: bytes) -> object:
+    """An extension that stands for a value by itself."""
+    if code in DECODERS:
+        return DECODERS[code](data)
+    if code == _TIMESTAMP:
+        return msgpack.Timestamp.from_bytes(data).to_datetime()
+    if TUPLE <= code <= BLOCK:
+        raise ValueError("a marker is out of place")
+    raise SerializerError(
+        f"the value uses msgpack extension type {code}, which this release does not know; "
+        "upgrade shmcache, or delete the key"
+    )

@@ -2,7 +2,6 @@
 
 import collections
 import decimal
-import enum
 import importlib.resources
 import inspect
 import random
@@ -12,6 +11,7 @@ import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from decimal import Decimal
+from time import gmtime
 from uuid import UUID
 from zoneinfo import ZoneInfo
 
@@ -180,16 +180,11 @@ def test_decimals_ignore_the_callers_context():
     "value",
     [
         object(),
-        1j,
         range(3),
         tuple,
-        collections.namedtuple("Point", "x y")(1, 2),
-        collections.OrderedDict(),
-        collections.defaultdict(list),
-        enum.IntEnum("Level", "LOW").LOW,
-        enum.StrEnum("Colour", "RED").RED,
-        *(type("Sub", (base,), {})() for base in (bytes, float, list, set, Decimal, timedelta)),
-        msgpack.ExtType(0, b""),
+        gmtime(0),
+        collections.defaultdict(lambda: 0),
+        collections.UserDict(),
         msgpack.Timestamp(0),
     ],
     ids=lambda value: type(value).__name__,

@@ -1,0 +1,53 @@
+/* The codec's state: what it takes from Python, and what it remembers between calls. */
+#include "codec.h"
+
+#include <datetime.h>
+
+bool import_name(const char *module_name, const char *name, PyObject **into) {
+    PyObject *module = PyImport_ImportModule(module_name);
+    *into = module ? PyObject_GetAttrString(module, name) : NULL;
+    Py_XDECREF(module);
+    return *into;
+}
+
+static bool intern(const char *name, PyObject **into) {
+    *into = PyUnicode_InternFromString(name);
+    return *into;
+}
+
+bool codec_init(struct codec *codec) {
+#define IMPORT(field, module, name)                                                                \
+    if (!import_name(module, name, &codec->field))                                                 \
+    return false
+    EACH_IMPORT(IMPORT);
+    codec->datetime_api = PyCapsule_Import(PyDateTime_CAPSULE_NAME, 0);
+    codec->plans = codec->datetime_api ? PyDict_New() : NULL;
+    return codec->plans && intern("int", &codec->int_name) &&
+           intern("is_safe", &codec->is_safe_name) && intern("bit_length", &codec->bit_length_name);
+}
+
+int codec_traverse(struct codec *codec, visitproc visit, void *arg) {
+#define VISIT(field, module, name) Py_VISIT(codec->field)
+    EACH_IMPORT(VISIT);
+    Py_VISIT(codec->plans);
+    return 0;
+}
+
+void codec_clear(struct codec *codec) {
+#define CLEAR(field, module, name) Py_CLEAR(codec->field)
+    EACH_IMPORT(CLEAR);
+    Py_CLEAR(codec->int_name);
+    Py_CLEAR(codec->is_safe_name);
+    Py_CLEAR(codec->bit_length_name);
+    Py_CLEAR(codec->plans);
+    Py_CLEAR(codec->spare_buffer);
+    for (int index = 0; index < FIELD_NAMES; index++)
+        Py_CLEAR(codec->field_names[index]);
+}
+
+bool raise_made(PyObject *error) {
+    if (error)
+        PyErr_SetObject((PyObject *)Py_TYPE(error), error);
+    Py_XDECREF(error);
+    return false;
+}

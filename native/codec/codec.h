@@ -1,0 +1,101 @@
+/* Values to MessagePack and back, keeping exact types at any depth; see docs/formats.md.
+ *
+ * Either direction may run Python code, and so may overlap with itself in a thread, a finalizer or
+ * a signal handler. What is rare or needs reflection is left to helpers in shmcache/codec/. */
+#ifndef SHM_CODEC_H
+#define SHM_CODEC_H
+
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+
+#include "engine/ring.h"
+#include "text.h"
+
+/* MAX_DEPTH in shmcache/codec/__init__.py. */
+#define MAX_DEPTH 256
+#define FIELD_NAMES 1024
+/* From this size, bytes are worth using where they lie, instead of copying them once more. */
+#define LARGE_BYTES 4096
+#define BLOCK_ALIGNMENT 16
+
+/* As in shmcache/codec/_extensions.py. */
+enum extension {
+    EXT_TUPLE,
+    EXT_SET,
+    EXT_FROZENSET,
+    EXT_BIG_INT,
+    EXT_BYTEARRAY,
+    EXT_DATETIME,
+    EXT_DATE,
+    EXT_TIME,
+    EXT_TIMEDELTA,
+    EXT_DECIMAL,
+    EXT_UUID,
+    EXT_CLASS,
+    EXT_CLASS_AGAIN,
+    EXT_MEMBER,
+    EXT_MEMBER_AGAIN,
+    EXT_UNSET,
+    EXT_COMPLEX,
+    EXT_BLOCK,
+};
+
+/* What the codec takes from Python: a field of `struct codec`, a module and a name. */
+#define EACH_IMPORT(action)                                                                        \
+    action(decimal_type, "decimal", "Decimal");                                                    \
+    action(enum_metatype, "enum", "EnumType");                                                     \
+    action(uuid_type, "uuid", "UUID");                                                             \
+    action(missing_class, "shmcache.codec._classes", "MissingClass");                              \
+    action(plan_to_read, "shmcache.codec._classes", "plan_to_read");                               \
+    action(plan_to_write, "shmcache.codec._classes", "plan_to_write");                             \
+    action(unfit, "shmcache.codec._classes", "unfit");                                             \
+    action(damaged, "shmcache.codec._extensions", "damaged");                                      \
+    action(decode_extension, "shmcache.codec._extensions", "decode_extension");                    \
+    action(decode_zone, "shmcache.codec._extensions", "decode_zone");                              \
+    action(encode_zone, "shmcache.codec._extensions", "encode_zone");                              \
+    action(strict_decimals, "shmcache.codec._extensions", "STRICT_DECIMALS");                      \
+    action(too_large, "shmcache.codec._extensions", "too_large");                                  \
+    action(unknown_safety, "shmcache.codec._extensions", "UNKNOWN_SAFETY");                        \
+    action(has_attributes, "shmcache.codec.kinds", "has_attributes")
+
+/* One for each interpreter. */
+struct codec {
+    const void *datetime_api;
+#define DECLARE(field, module, name) PyObject *field
+    EACH_IMPORT(DECLARE);
+#undef DECLARE
+    PyObject *int_name;
+    PyObject *is_safe_name;
+    PyObject *bit_length_name;
+    PyObject *plans;        /* By a description's bytes, and by the address of a class or member. */
+    PyObject *spare_buffer; /* A bytearray to pack into, free while nothing else refers to it. */
+    PyObject *field_names[FIELD_NAMES];
+};
+
+bool codec_init(struct codec *codec);
+int codec_traverse(struct codec *codec, visitproc visit, void *arg);
+void codec_clear(struct codec *codec);
+bool import_name(const char *module_name, const char *name, PyObject **into);
+/* Raises an exception that a helper has made, or failed to make. Returns false. */
+bool raise_made(PyObject *error);
+
+/* An encoded value. Its first large run of bytes is on loan from the object that holds it. */
+struct packed {
+    PyObject *buffer;
+    struct shm_splice splice;
+    Py_buffer loan;
+};
+
+/* Fills `value`, which borrows from `packed`; that needs packed_release, unless this fails. Gives
+ * up with EntryTooLarge as soon as the encoding passes `limit` bytes. */
+bool codec_pack(struct codec *codec, PyObject *object, size_t limit, struct packed *packed,
+                struct shm_value *value);
+void packed_release(struct packed *packed);
+/* The value in one piece. */
+PyObject *value_as_bytes(const struct shm_value *value);
+
+/* `data` may be damaged; the memory used is proportional to its length. It is bytes, or a bytearray
+ * that is given up, so that large arrays may go on lying in it. */
+PyObject *codec_unpack(struct codec *codec, PyObject *data, unsigned encoding);
+
+#endif

@@ -1,0 +1,237 @@
+/* Encodes the values that hold no others, apart from the simple ones of pack.c. */
+#include "pack.h"
+
+#include <datetime.h>
+
+/* The most zones whose bytes one call remembers. */
+#define MAX_ZONES 16
+
+static bool put_text(struct output *out, PyObject *text) {
+    Py_ssize_t length = PyUnicode_GetLength(text);
+    if (length < 0 || !output_may_take(out, (size_t)length))
+        return false;
+    const char *utf8 = PyUnicode_AsUTF8AndSize(text, &length);
+    if (likely(utf8))
+        return put_str_head(out, (size_t)length) && put_owned(out, text, utf8, (size_t)length);
+    if (!PyErr_ExceptionMatches(PyExc_UnicodeEncodeError))
+        return false;
+    PyErr_Clear();
+    out->is_plain = false;
+    PyObject *bytes = PyUnicode_AsEncodedString(text, "utf-8", "surrogatepass");
+    bool done = bytes && put_str_head(out, (size_t)PyBytes_GET_SIZE(bytes)) &&
+                put_bytes(out, PyBytes_AS_STRING(bytes), (size_t)PyBytes_GET_SIZE(bytes));
+    Py_XDECREF(bytes);
+    return done;
+}
+
+static bool put_binary(struct output *out, PyObject *bytes) {
+    size_t length = (size_t)PyBytes_GET_SIZE(bytes);
+    return put_length(out, 0xc5, length, true) &&
+           put_owned(out, bytes, PyBytes_AS_STRING(bytes), length);
+}
+
+/* A view of the exporter's bytes in C order, of a copy if they do not lie so. */
+static bool view_contiguous(struct output *out, PyObject *exporter, Py_buffer *view) {
+    if (PyObject_GetBuffer(exporter, view, PyBUF_INDIRECT) < 0)
+        return false;
+    bool fits = output_may_take(out, (size_t)view->len);
+    if (fits && PyBuffer_IsContiguous(view, 'C'))
+        return true;
+    PyBuffer_Release(view);
+    PyObject *copy = fits ? PyObject_CallMethod(exporter, "tobytes", NULL) : NULL;
+    bool done = copy && PyObject_GetBuffer(copy, view, PyBUF_SIMPLE) == 0;
+    Py_XDECREF(copy);
+    return done;
+}
+
+/* Writes the view if its head was written, and releases it either way. */
+static bool put_after_head(struct output *out, bool has_head, Py_buffer *view) {
+    if (!has_head)
+        PyBuffer_Release(view);
+    return has_head && put_buffer(out, view);
+}
+
+static bool put_memoryview(struct output *out, PyObject *object) {
+    Py_buffer view;
+    return view_contiguous(out, object, &view) &&
+           put_after_head(out, put_length(out, 0xc5, (size_t)view.len, true), &view);
+}
+
+static bool put_bytearray(struct output *out, PyObject *object) {
+    size_t length = (size_t)PyByteArray_GET_SIZE(object);
+    return put_extension_head(out, EXT_BYTEARRAY, length) &&
+           put_bytes(out, PyByteArray_AS_STRING(object), length);
+}
+
+/* A large block is padded to an offset where any array may lie. Its head then has a fixed size. */
+bool put_block(struct output *out, PyObject *exporter) {
+    static const uint8_t zeros[BLOCK_ALIGNMENT];
+    const size_t head_bytes = 7;
+    Py_buffer view;
+    if (!view_contiguous(out, exporter, &view))
+        return false;
+    size_t length = (size_t)view.len;
+    size_t padding = length < LARGE_BYTES ? 0 : -(output_length(out) + head_bytes) % sizeof zeros;
+    bool has_head = put_head(out, 0xc9, 1 + padding + length, 4) &&
+                    put_head(out, EXT_BLOCK, padding, 1) && put_bytes(out, zeros, padding);
+    return put_after_head(out, has_head, &view);
+}
+
+/* Big-endian. Raises OverflowError if it does not fit. */
+static bool store_int(PyObject *number, uint8_t *into, size_t length, bool is_signed) {
+#if PY_VERSION_HEX >= 0x030d0000
+    int flags = is_signed ? 0 : Py_ASNATIVEBYTES_UNSIGNED_BUFFER | Py_ASNATIVEBYTES_REJECT_NEGATIVE;
+    Py_ssize_t needed = PyLong_AsNativeBytes(number, into, (Py_ssize_t)length, flags);
+    if (needed > (Py_ssize_t)length)
+        PyErr_SetString(PyExc_OverflowError, "int too big to convert");
+    return !PyErr_Occurred();
+#else
+    return _PyLong_AsByteArray((PyLongObject *)number, into, length, 0, is_signed) == 0;
+#endif
+}
+
+/* One that does not fit 64 signed bits. */
+static bool put_big_int(struct output *out, PyObject *number) {
+    PyObject *counted = PyObject_CallMethodNoArgs(number, out->codec->bit_length_name);
+    if (!counted)
+        return false;
+    size_t bits = PyLong_AsSize_t(counted), length = bits / 8 + 1;
+    Py_DECREF(counted);
+    int sign;
+    PyLong_AsLongLongAndOverflow(number, &sign);
+    out->is_plain = false;
+    if (bits == 64 && sign > 0)
+        return put_head(out, 0xcf, PyLong_AsUnsignedLongLong(number), 8);
+    return output_may_take(out, length) && put_extension_head(out, EXT_BIG_INT, length) &&
+           (length <= (size_t)(out->end - out->next) || output_grow(out, length)) &&
+           store_int(number, out->next, length, true) && put_up_to(out, out->next + length);
+}
+
+static bool put_complex(struct output *out, PyObject *object) {
+    const Py_complex *number = &((PyComplexObject *)object)->cval;
+    if (!put_extension_head(out, EXT_COMPLEX, 16))
+        return false;
+    uint8_t *into = store_number(out->next, load64((const uint8_t *)&number->real), 8);
+    return put_up_to(out, store_number(into, load64((const uint8_t *)&number->imag), 8));
+}
+
+static uint8_t *store_day(uint8_t *into, PyObject *date) {
+    into = store_number(into, (uint64_t)PyDateTime_GET_YEAR(date), 2);
+    *into++ = PyDateTime_GET_MONTH(date);
+    *into++ = PyDateTime_GET_DAY(date);
+    return into;
+}
+
+static bool put_date(struct output *out, PyObject *date) {
+    return put_extension_head(out, EXT_DATE, 4) && put_up_to(out, store_day(out->next, date));
+}
+
+/* The bytes of a zone other than UTC, as a new reference. */
+static PyObject *zone_bytes(struct output *out, PyObject *moment, PyObject *zone) {
+    struct stack *zones = &out->zones;
+    for (size_t index = 0; index < zones->count; index += 2)
+        if (zones->items[index] == zone)
+            return Py_NewRef(zones->items[index + 1]);
+    PyObject *answer = PyObject_CallOneArg(out->codec->encode_zone, moment);
+    if (!answer)
+        return NULL;
+    PyObject *bytes = Py_NewRef(PyTuple_GET_ITEM(answer, 0));
+    bool holds_for_any_moment = PyTuple_GET_ITEM(answer, 1) == Py_True;
+    Py_DECREF(answer);
+    if (holds_for_any_moment && zones->count < 2 * MAX_ZONES &&
+        !(stack_push(zones, zone) && stack_push(zones, bytes)))
+        Py_CLEAR(bytes);
+    return bytes;
+}
+
+static bool put_moment(struct output *out, enum extension code, const uint8_t *fields,
+                       size_t length, PyObject *moment, PyObject *zone) {
+    const PyDateTime_CAPI *api = out->codec->datetime_api;
+    if (zone == Py_None || zone == api->TimeZone_UTC) {
+        /* UTC is the zero that follows the fields. */
+        length += zone != Py_None;
+        return put_extension_head(out, code, length) && put_bytes(out, fields, length);
+    }
+    PyObject *bytes = zone_bytes(out, moment, zone);
+    size_t zone_length = bytes ? (size_t)PyBytes_GET_SIZE(bytes) : 0;
+    bool done = bytes && put_extension_head(out, code, length + zone_length) &&
+                put_bytes(out, fields, length) &&
+                put_bytes(out, PyBytes_AS_STRING(bytes), zone_length);
+    Py_XDECREF(bytes);
+    return done;
+}
+
+static void store_clock(uint8_t *into, int hour, int minute, int second, int microsecond,
+                        int fold) {
+    *into++ = (uint8_t)hour;
+    *into++ = (uint8_t)minute;
+    *into++ = (uint8_t)second;
+    into = store_number(into, (uint64_t)microsecond, 4);
+    *into++ = (uint8_t)fold;
+    *into = 0;
+}
+
+static bool put_datetime(struct output *out, PyObject *moment) {
+    uint8_t fields[SLACK_BYTES];
+    store_clock(store_day(fields, moment), PyDateTime_DATE_GET_HOUR(moment),
+                PyDateTime_DATE_GET_MINUTE(moment), PyDateTime_DATE_GET_SECOND(moment),
+                PyDateTime_DATE_GET_MICROSECOND(moment), PyDateTime_DATE_GET_FOLD(moment));
+    return put_moment(out, EXT_DATETIME, fields, 12, moment, PyDateTime_DATE_GET_TZINFO(moment));
+}
+
+static bool put_time(struct output *out, PyObject *moment) {
+    uint8_t fields[SLACK_BYTES];
+    store_clock(fields, PyDateTime_TIME_GET_HOUR(moment), PyDateTime_TIME_GET_MINUTE(moment),
+                PyDateTime_TIME_GET_SECOND(moment), PyDateTime_TIME_GET_MICROSECOND(moment),
+                PyDateTime_TIME_GET_FOLD(moment));
+    return put_moment(out, EXT_TIME, fields, 8, moment, PyDateTime_TIME_GET_TZINFO(moment));
+}
+
+static bool put_timedelta(struct output *out, PyObject *span) {
+    if (!put_extension_head(out, EXT_TIMEDELTA, 12))
+        return false;
+    uint8_t *into = store_number(out->next, (uint64_t)PyDateTime_DELTA_GET_DAYS(span), 4);
+    into = store_number(into, (uint64_t)PyDateTime_DELTA_GET_SECONDS(span), 4);
+    return put_up_to(out, store_number(into, (uint64_t)PyDateTime_DELTA_GET_MICROSECONDS(span), 4));
+}
+
+static bool put_decimal(struct output *out, PyObject *number) {
+    Py_ssize_t length;
+    PyObject *text = PyObject_Str(number);
+    const char *digits = text ? PyUnicode_AsUTF8AndSize(text, &length) : NULL;
+    bool done = digits && put_extension_head(out, EXT_DECIMAL, (size_t)length) &&
+                put_bytes(out, digits, (size_t)length);
+    /* The thread's context chooses the case of the exponent's letter. */
+    uint8_t *letter = done ? memchr(out->next - length, 'e', (size_t)length) : NULL;
+    if (letter)
+        *letter = 'E';
+    Py_XDECREF(text);
+    return done;
+}
+
+static bool put_uuid(struct output *out, PyObject *uuid) {
+    PyObject *found = PyObject_GenericGetAttr(uuid, out->codec->int_name);
+    PyObject *number = found ? PyNumber_Index(found) : NULL;
+    bool done = number && put_extension_head(out, EXT_UUID, 16) &&
+                store_int(number, out->next, 16, false) && put_up_to(out, out->next + 16);
+    Py_XDECREF(found);
+    Py_XDECREF(number);
+    return done;
+}
+
+putter scalar_putter(const struct codec *codec, const PyTypeObject *type) {
+    const PyDateTime_CAPI *api = codec->datetime_api;
+    return type == &PyUnicode_Type                         ? put_text
+           : type == &PyBytes_Type                         ? put_binary
+           : type == api->DateTimeType                     ? put_datetime
+           : (const PyObject *)type == codec->uuid_type    ? put_uuid
+           : (const PyObject *)type == codec->decimal_type ? put_decimal
+           : type == api->DateType                         ? put_date
+           : type == api->TimeType                         ? put_time
+           : type == api->DeltaType                        ? put_timedelta
+           : type == &PyLong_Type                          ? put_big_int
+           : type == &PyByteArray_Type                     ? put_bytearray
+           : type == &PyComplex_Type                       ? put_complex
+           : type == &PyMemoryView_Type                    ? put_memoryview
+                                                           : NULL;
+}
