@@ -26,7 +26,7 @@ MAX_KEY_CHARACTERS = 4096
 _MAX_TTL_SECONDS = 1000 * 365.25 * 86400
 _REFUSALS = (CacheFull, EntryTooLarge, SerializerError)
 _REDIS_OPTIONS = ["redis", "redis_prefix", "max_staleness", "serve_stale"]
-_OPTIONS = [*options_of(Cache), *_REDIS_OPTIONS]
+OPTIONS = [*options_of(Cache), *_REDIS_OPTIONS]
 
 _logger = logging.getLogger("shmcache")
 
@@ -42,8 +42,8 @@ class BackendStore:
 
     def __init__(self, name: str, options: Mapping[str, Any]) -> None:
         for option in options:
-            if option not in _OPTIONS:
-                raise unknown_option(option, _OPTIONS)
+            if option not in OPTIONS:
+                raise unknown_option(option, OPTIONS)
             if option in _REDIS_OPTIONS and "redis" not in options:
                 raise TypeError(f"option {option!r} needs the option 'redis', a URL or a client")
         RegionOptions(size_bytes(options.get("size")), policy=options.get("policy"))
@@ -114,6 +114,18 @@ class BackendStore:
         except _REFUSALS as refusal:
             self._log(refusal)
             return False
+
+    def replace(self, key: str, value: Any, ttl: float | None) -> bool:
+        """As `set`, if the key is present. The `ttl` must not be over."""
+        try:
+            self.cache.transform(key, lambda old: value, ttl=_bounded(ttl))
+        except KeyError:
+            return False
+        except _REFUSALS as refusal:
+            self.cache.delete(key)
+            self._log(refusal)
+            return False
+        return True
 
     def touch(self, key: str, ttl: float | None) -> bool:
         return self.cache.delete(key) if _is_over(ttl) else self.cache.touch(key, _bounded(ttl))

@@ -5,7 +5,7 @@ from typing import Any
 
 try:
     from asgiref.sync import sync_to_async
-    from django.core.cache.backends.base import DEFAULT_TIMEOUT, MEMCACHE_MAX_KEY_LENGTH, BaseCache
+    from django.core.cache.backends.base import DEFAULT_TIMEOUT, MEMCACHE_MAX_KEY_LENGTH
     from django.core.exceptions import ImproperlyConfigured
     from django.utils.module_loading import import_string
 except ModuleNotFoundError as error:
@@ -14,6 +14,7 @@ except ModuleNotFoundError as error:
     ) from error
 
 from shmcache.integrations._backends import MAX_KEY_CHARACTERS, shared_store, shorten
+from shmcache.integrations.django._redis_calls import RedisCalls
 
 __all__ = ["ShmCache"]
 
@@ -21,7 +22,7 @@ __all__ = ["ShmCache"]
 _CULLING_OPTIONS = ("MAX_ENTRIES", "CULL_FREQUENCY")
 
 
-class ShmCache(BaseCache):
+class ShmCache(RedisCalls):
     """`LOCATION` is the cache's name, and `OPTIONS` are those of `shmcache.Cache`.
 
     Django makes one of these for each thread or async request, and closes it after each request.
@@ -66,10 +67,25 @@ class ShmCache(BaseCache):
     def has_key(self, key: Any, version: int | None = None) -> bool:
         return self._key(key, version) in self._store.cache
 
-    def set(
-        self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
-    ) -> None:
-        self._store.set(self._key(key, version), value, self.get_backend_timeout(timeout))
+    def set(  # type: ignore[override]
+        self,
+        key: Any,
+        value: Any,
+        timeout: Any = DEFAULT_TIMEOUT,
+        version: int | None = None,
+        *,
+        nx: bool = False,
+        xx: bool = False,
+    ) -> bool:
+        """Return whether it acted. As in django-redis, `nx` needs the key absent, `xx` present."""
+        made, ttl = self._key(key, version), self.get_backend_timeout(timeout)
+        if nx and xx:
+            raise ValueError("set() takes nx or xx, not both")
+        if nx:
+            return self._store.add(made, value, ttl)
+        if ttl is not None and ttl <= 0:
+            return self._store.cache.delete(made)
+        return self._store.replace(made, value, ttl) if xx else self._store.set(made, value, ttl)
 
     def add(
         self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
