@@ -2,5 +2,5 @@
 
 from importlib import import_module
 
-for _module in ("calls", "memoize", "full", "processes", "scaling", "misses", "tiered"):
+for _module in ("calls", "memoize", "full", "processes", "scaling", "misses", "tiered", "limits"):
     import_module(f"{__name__}.{_module}")

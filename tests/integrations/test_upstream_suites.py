@@ -58,11 +58,11 @@ def run_suite(suite, tests, name, *python_options):
     return done.stdout
 
 
-def count_pytest_passes(suite, tests, name):
+def count_pytest_passes(suite, tests, name, *options):
     # Their conftest imports this plugin for fixtures that start servers, which are not used here.
     (tests / "xprocess.py").write_text("ProcessStarter = object\n")
     (tests / "pytest.ini").touch()
-    run_suite(suite, tests, name, "-m", "pytest", "--junitxml=report.xml")
+    run_suite(suite, tests, name, "-m", "pytest", "--junitxml=report.xml", *options)
     report = ElementTree.parse(tests / "report.xml").find("testsuite")
     assert report.get("skipped") == "0"
     return int(report.get("tests"))
@@ -83,3 +83,13 @@ def test_cachelibs_generic_suites_pass(tmp_path, name):
 def test_flask_cachings_generic_suite_passes(tmp_path, name):
     tests = fetch_tests("Flask-Caching", tmp_path)
     assert count_pytest_passes("flask_caching_suite.py", tests, name) >= 13
+
+
+@pytest.mark.long
+def test_the_storage_and_strategy_tests_of_limits_pass(tmp_path, name):
+    tests = fetch_tests("limits", tmp_path)
+    assert count_pytest_passes("limits_suite.py", tests, name, "--noconftest") >= 55
+
+
+def test_dogpiles_generic_suites_pass(tmp_path, name):
+    assert count_pytest_passes("dogpile_suite.py", tmp_path, name) >= 30

@@ -1,75 +1,17 @@
 """The framework and pool examples, under real servers with two workers."""
 
-import http.client
-import json
 import os
 import signal
-import socket
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager, suppress
-from functools import partial
 
 import pytest
 from cli_support import child_environment, files_of
-from places import ROOT
-from processes import PATIENCE_SECONDS
+from processes import wait_until
+from servers import EXAMPLES, serving, stopped
 
 from shmcache import Cache
-
-EXAMPLES = ROOT / "examples"
-
-
-def fetch(port, path, cookies=None):
-    """The JSON at `path`. `cookies` is a dict that stands for a browser's."""
-    headers = {"Cookie": "; ".join(map("=".join, cookies.items()))} if cookies else {}
-    with closing(http.client.HTTPConnection("127.0.0.1", port, PATIENCE_SECONDS)) as connection:
-        connection.request("GET", path, headers=headers)
-        response = connection.getresponse()
-        body = response.read()
-    assert response.status == 200, body
-    if cookies is not None and (cookie := response.getheader("Set-Cookie")):
-        cookies.update([cookie.partition(";")[0].split("=", 1)])
-    return json.loads(body)
-
-
-@contextmanager
-def serving(server, application, name, tmp_path):
-    """Yields `fetch` for a server that inherits its socket, so that requests wait for it."""
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        port, fd = listener.getsockname()[1], listener.fileno()
-        if server == "gunicorn":
-            (tmp_path / "gunicorn.conf.py").write_text("control_socket_disable = True\n")
-            options = ["--pythonpath", EXAMPLES, "--bind", f"fd://{fd}"]
-        else:
-            options = ["--app-dir", EXAMPLES, "--fd", str(fd)]
-        process = subprocess.Popen(
-            [sys.executable, "-m", server, *options, "--workers", "2", application],
-            cwd=tmp_path,
-            env=child_environment(CACHE_NAME=name, HOME=str(tmp_path)),
-            pass_fds=[fd],
-            start_new_session=True,
-        )
-    try:
-        yield partial(fetch, port)
-    finally:
-        process.terminate()
-        with suppress(subprocess.TimeoutExpired):
-            process.wait(10)
-        with suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
-        process.wait()
-
-
-@contextmanager
-def stopped(worker):
-    """Leaves the requests to the other worker."""
-    os.kill(worker, signal.SIGSTOP)
-    try:
-        yield
-    finally:
-        os.kill(worker, signal.SIGCONT)
 
 
 def test_django_workers_share_pages_sessions_and_counters(name, tmp_path):
@@ -107,6 +49,20 @@ def test_uvicorn_workers_compute_a_fastapi_result_once(name, tmp_path):
             other = get("/report/costs")
     assert other["topic"] == "costs"
     assert other["computed_by"] != pages[0]["computed_by"]
+
+
+def test_a_scheduler_runs_in_one_worker_and_moves_on_when_that_is_killed(name, tmp_path):
+    with serving("gunicorn", "scheduler:app", name, tmp_path) as get:
+        (leader,) = wait_until(lambda: get("/")["ticks_by_worker"])
+        with stopped(int(leader)):
+            assert get("/")["served_by"] != int(leader)
+        ticks = get("/")["ticks_by_worker"][leader]
+        wait_until(lambda: get("/")["ticks_by_worker"][leader] > ticks + 2)
+        assert list(get("/")["ticks_by_worker"]) == [leader]
+        os.kill(int(leader), signal.SIGKILL)
+        with Cache.attach(name) as cache:
+            wait_until(lambda: len(cache) > 1 and min(cache.values()) > 2)
+            assert len(cache) == 2
 
 
 def test_a_spawned_pool_computes_each_result_once(name):

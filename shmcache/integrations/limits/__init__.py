@@ -3,6 +3,7 @@
 Importing this registers the schemes `shm://NAME?size=...` and `async+shm://NAME?size=...`.
 """
 
+from types import MethodType
 from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
@@ -57,6 +58,10 @@ class ShmStorage(
     def __init__(self, uri: str | None = None, wrap_exceptions: bool = False, **options: Any):
         storage.Storage.__init__(self, uri, wrap_exceptions)
         Windows.__init__(self, _open(uri, options))
+        if not wrap_exceptions and type(self) is ShmStorage:
+            # The wrapper that `limits` gives each method would do nothing, for a tenth of a check.
+            for name in ("incr", "acquire_entry", "acquire_sliding_window_entry"):
+                setattr(self, name, MethodType(getattr(Windows, name), self))
 
     @property
     def base_exceptions(self) -> tuple[type[Exception], ...]:

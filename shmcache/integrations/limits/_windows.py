@@ -27,8 +27,10 @@ from shmcache.integrations.limits._records import (
 from shmcache.integrations.limits._room import Room
 from shmcache.layout import Encoding
 
+# Looked up once, since a check has few microseconds to spend.
 _BYTES = int(Encoding.BYTES)
-_LOG_BYTES, _RECORD_BYTES = LOG.size, RECORD.size
+_pack_log, _unpack_log, _LOG_BYTES = LOG.pack, LOG.unpack_from, LOG.size
+_pack_record, _unpack_record, _RECORD_BYTES = RECORD.pack, RECORD.unpack_from, RECORD.size
 # Deadlines are whole milliseconds, and an entry must not end before its hits do.
 _MARGIN_SECONDS = 0.002
 
@@ -120,10 +122,11 @@ class Windows:
             if log is None:
                 born, records, hits, newest = int(now * 1e6), 0, 0, b""
             else:
-                born, records, hits = LOG.unpack_from(log)
+                born, records, hits = _unpack_log(log)
                 if hits + amount > limit:
                     if hits == records:  # Each cost 1, so one record decides.
-                        if self._record(key, log, hits + amount - limit - 1)[0] >= now - expiry:
+                        deciding = hits + amount - limit - 1
+                        if self._record(key, log, born, records, deciding)[0] >= now - expiry:
                             return False
                     elif self._window(key, log, limit, now - expiry)[1] + amount > limit:
                         return False
@@ -132,7 +135,7 @@ class Windows:
                 if newest and not records % PAGE_RECORDS:
                     self._write_page(_page_key(key, born, records - 1), newest, now - expiry)
                     newest = b""
-                new = LOG.pack(born, records + 1, hits + amount) + newest + RECORD.pack(now, hits)
+                new = _pack_log(born, records + 1, hits + amount) + newest + _pack_record(now, hits)
                 if self._replace(key, log, new, expiry + _MARGIN_SECONDS):
                     return True
             except CacheFull:
@@ -146,8 +149,8 @@ class Windows:
 
     def _window(self, key: str, log: bytes, limit: int, since: float) -> tuple[float, int]:
         """The time of the first hit from `since` on, and how many there are."""
-        _, records, hits = LOG.unpack_from(log)
-        record = partial(self._record, key, log)
+        born, records, hits = _unpack_log(log)
+        record = partial(self._record, key, log, born, records)
         first = max(records - limit, 0)
         while first < records:
             at, before = record(first)
@@ -156,17 +159,18 @@ class Windows:
             first = bisect_left(range(records), since, first + 1, key=lambda i: record(i)[0])
         return since, 0
 
-    def _record(self, key: str, log: bytes, index: int) -> tuple[float, int]:
-        born, records, _ = LOG.unpack_from(log)
+    def _record(
+        self, key: str, log: bytes, born: int, records: int, index: int
+    ) -> tuple[float, int]:
         offset = index % PAGE_RECORDS * _RECORD_BYTES
         if index // PAGE_RECORDS == (records - 1) // PAGE_RECORDS:
-            return RECORD.unpack_from(log, _LOG_BYTES + offset)
+            return _unpack_record(log, _LOG_BYTES + offset)
         page = self.cache.get(_page_key(key, born, index))
-        return (-inf, 0) if page is None else RECORD.unpack_from(page, offset)
+        return (-inf, 0) if page is None else _unpack_record(page, offset)
 
     def _write_page(self, key: str, page: bytes, since: float) -> None:
         """All who race here write the same bytes. After a kill, the next hit writes them again."""
-        ttl = RECORD.unpack_from(page, len(page) - _RECORD_BYTES)[0] - since + _MARGIN_SECONDS
+        ttl = _unpack_record(page, len(page) - _RECORD_BYTES)[0] - since + _MARGIN_SECONDS
         if ttl > 0:
             try:
                 self.cache.set(key, page, ttl)
