@@ -1,11 +1,18 @@
 """Builds the C engine. Everything else is in pyproject.toml."""
 
+import sys
 from glob import glob
+
+if sys.platform in ("win32", "cygwin", "msys"):
+    sys.exit(
+        "shmcache does not run on Windows. Install it in WSL, the Windows Subsystem for Linux "
+        "(`wsl --install`), or in a Linux container."
+    )
 
 from setuptools import Extension, setup
 
 # No -march: a wheel must run on every CPU of its platform.
-OPTIMISE = ["-O2", "-flto=auto", "-fno-plt"]
+OPTIMISE = ["-O2", "-flto"] if sys.platform == "darwin" else ["-O2", "-flto=auto", "-fno-plt"]
 
 setup(
     ext_modules=[

@@ -12,6 +12,7 @@ from typing import Any, Never, Self
 from shmcache._native import CacheBase
 from shmcache._options import (
     DEFAULT_LOCAL_SIZE,
+    Directory,
     HandleOptions,
     RegionOptions,
     Seconds,
@@ -25,7 +26,7 @@ from shmcache._options import (
     unknown_option,
 )
 from shmcache._process import forks
-from shmcache._region import names
+from shmcache._region import directories, names
 from shmcache._region.failures import Status, failure
 from shmcache._region.files import Files, Trust
 from shmcache._region.region import Region
@@ -58,6 +59,7 @@ class Handle(CacheBase):
         lock_timeout: Seconds = 5.0,
         sweep_interval: Seconds | None = None,
         owner: int | str | None = None,
+        directory: Directory | None = None,
         local_size: int | str = DEFAULT_LOCAL_SIZE,
         _exclusive: bool = False,
         **_unknown: Never,
@@ -80,7 +82,7 @@ class Handle(CacheBase):
         options = HandleOptions.parse(
             default_ttl, serializer, lock_timeout, sweep_interval, owner, local_size
         )
-        region, created = self._open(name, wanted, options, exclusive=_exclusive)
+        region, created = self._open(name, wanted, placed(options, directory), exclusive=_exclusive)
         if not created:
             for message in wanted.differences(name, region.options(chosen_only=False)):
                 warnings.warn(message, OptionsWarning, stacklevel=2)
@@ -100,6 +102,7 @@ class Handle(CacheBase):
         lock_timeout: Seconds = 5.0,
         sweep_interval: Seconds | None = None,
         owner: int | str | None = None,
+        directory: Directory | None = None,
         local_size: int | str = DEFAULT_LOCAL_SIZE,
         **_unknown: Never,
     ) -> Self:
@@ -109,7 +112,7 @@ class Handle(CacheBase):
         options = HandleOptions.parse(
             default_ttl, serializer, lock_timeout, sweep_interval, owner, local_size
         )
-        return cls._opened(name, None, options)
+        return cls._opened(name, None, placed(options, directory))
 
     @classmethod
     def _opened(cls, name: str, recreate: RegionOptions | None, options: HandleOptions) -> Self:
@@ -141,9 +144,14 @@ class Handle(CacheBase):
             self._encoding = Encoding.CUSTOM
             self._dumps = partial(_dump_bytes, options.serializer)
             self._loads = options.serializer.loads
-        region, created = names.open_region(name, self._trust(), wanted, exclusive=exclusive)
+        region, created = names.open_region(
+            self._files(), self._trust(), wanted, exclusive=exclusive
+        )
         self._move_to(region)
         return region, created
+
+    def _files(self) -> Files:
+        return Files(self._name, self._options.directory)
 
     def _trust(self) -> Trust:
         return Trust(self._options.owner, anyone=self._options.inspecting)
@@ -179,7 +187,7 @@ class Handle(CacheBase):
         region = self._region
         if not (region and region.is_usable() and region.has_the_name()):
             try:
-                region, _ = names.open_region(self._name, self._trust(), self._recreate)
+                region, _ = names.open_region(self._files(), self._trust(), self._recreate)
             except OSError as error:
                 if error.errno != errno.ENOSPC or not region:
                     raise
@@ -187,7 +195,7 @@ class Handle(CacheBase):
                 region = None
                 self._detach()
             if not region:
-                region, _ = names.open_region(self._name, self._trust(), self._recreate)
+                region, _ = names.open_region(self._files(), self._trust(), self._recreate)
         self._move_to(region)
         return region
 
@@ -213,7 +221,7 @@ class Handle(CacheBase):
 
     def destroy(self) -> None:
         """Remove the cache for every process, and close this handle."""
-        names.destroy(self._name)
+        names.destroy_files(self._files())
         self.close()
 
     def __enter__(self) -> Self:
@@ -249,9 +257,14 @@ class Handle(CacheBase):
         return self._name
 
     @property
+    def directory(self) -> str:
+        """Where its files are."""
+        return self._options.directory
+
+    @property
     def shm_name(self) -> str:
-        """The name that `multiprocessing.shared_memory.SharedMemory` opens."""
-        return Files(self._name).shm_name
+        """Its file's name. In /dev/shm, `multiprocessing.shared_memory.SharedMemory` opens it."""
+        return self._files().shm_name
 
     @property
     def size(self) -> int:
@@ -270,6 +283,10 @@ class Handle(CacheBase):
     def max_entry_size(self) -> int:
         """The largest encoded key plus value, in bytes."""
         return self._current().geometry.max_entry_size
+
+
+def placed(options: HandleOptions, directory: Directory | None) -> HandleOptions:
+    return dataclasses.replace(options, directory=directories.resolve(directory))
 
 
 def _dump_bytes(serializer: Serializer, value: object) -> bytes:

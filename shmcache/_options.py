@@ -3,6 +3,7 @@
 import grp
 import inspect
 import math
+import os
 import pwd
 import re
 from collections.abc import Callable, Iterable
@@ -16,6 +17,7 @@ from shmcache.units import format_size, parse_size
 DEFAULT_SIZE = 32 * 1024 * 1024
 DEFAULT_LOCAL_SIZE = 32 * 1024 * 1024
 DEFAULT_MODE = 0o600
+SHM = "/dev/shm"
 NAME_PATTERN = re.compile(r"[A-Za-z0-9_.-]{1,64}")
 
 
@@ -26,6 +28,7 @@ class Serializer(Protocol):
     def loads(self, data: bytes, /) -> Any: ...
 
 
+Directory: TypeAlias = str | os.PathLike[str]
 Seconds: TypeAlias = int | float | timedelta
 SerializerOption: TypeAlias = Literal["msgpack", "pickle"] | Serializer
 
@@ -110,6 +113,8 @@ class HandleOptions:
     owner: int | None = None
     # For the command line: trusts any owner, and takes no row until it needs a lock.
     inspecting: bool = False
+    # Resolved. A handle that version 1.0 pickled has none, and meant this one.
+    directory: str = SHM
     local_size: int = DEFAULT_LOCAL_SIZE
 
     @classmethod

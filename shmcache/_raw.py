@@ -9,9 +9,9 @@ from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from typing import Any, TypeVar
 
-from shmcache._handle import Handle
+from shmcache._handle import Handle, placed
 from shmcache._native import Claim, RawBase
-from shmcache._options import HandleOptions
+from shmcache._options import Directory, HandleOptions
 from shmcache._region.failures import Status
 from shmcache._types import Key, Progress
 from shmcache.layout import BUCKET_SLOTS
@@ -112,7 +112,7 @@ class RawCache(RawBase):
 
     def scope(self) -> Hashable:
         """Equal for this process's handles of one cache, through a resize but not a destroy."""
-        return self.handle.name, self.handle._current().lock_file.inode()
+        return self.handle.directory, self.handle.name, self.handle._current().lock_file.inode()
 
     def reopener(self) -> "Callable[[], RawCache]":
         """Opens handles for a background thread. They cannot create the cache or keep this one."""
@@ -121,9 +121,9 @@ class RawCache(RawBase):
         return lambda: RawCache(reopen())
 
 
-def inspect(kind: type[_H], name: str) -> _H:
+def inspect(kind: type[_H], name: str, directory: Directory | None = None) -> _H:
     """Attach for a tool: trust any owner, and take no row until a lock is needed."""
-    return kind._opened(name, None, HandleOptions(inspecting=True))
+    return kind._opened(name, None, placed(HandleOptions(inspecting=True), directory))
 
 
 def _check_prefix(prefix: object) -> type:

@@ -1,3 +1,4 @@
+import sys
 import uuid
 
 import pytest
@@ -16,6 +17,11 @@ def pytest_collection_modifyitems(config, items):
     if left_out:
         config.hook.pytest_deselected(items=left_out)
         items[:] = [item for item in items if not item.get_closest_marker("long")]
+
+
+def pytest_runtest_setup(item):
+    if (mark := item.get_closest_marker("linux")) and sys.platform != "linux":
+        pytest.skip(f"only Linux {mark.args[0]}")
 
 
 @pytest.fixture

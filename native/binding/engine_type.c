@@ -8,7 +8,10 @@
 #include "engine/sweep.h"
 #include "engine/write.h"
 
+/* One for each segment, or none. */
 static bool open_semaphores(EngineObject *self, PyObject *names) {
+    if (!PyList_GET_SIZE(names))
+        return true;
     for (unsigned index = 0; index <= self->core.segment_mask; index++) {
         PyObject *item = PyList_GetItem(names, index);
         const char *name = item ? PyUnicode_AsUTF8(item) : NULL;

@@ -98,6 +98,19 @@ static PyObject *rename_file(PyObject *Py_UNUSED(module), PyObject *args) {
     return whether_in_place(file_rename(&source, &target), source.path);
 }
 
+static PyObject *is_remote(PyObject *Py_UNUSED(module), PyObject *object) {
+    const char *path;
+    bool remote;
+    if (!PyArg_Parse(object, "y", &path))
+        return NULL;
+    return file_system_is_remote(path, &remote) ? PyBool_FromLong(remote) : fail_on(path);
+}
+
+static PyObject *boot_id(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(ignored)) {
+    uint64_t id;
+    return os_boot_id(&id) ? PyLong_FromUnsignedLongLong(id) : PyErr_SetFromErrno(PyExc_OSError);
+}
+
 static PyObject *hand_over(PyObject *module, PyObject *args) {
     PyTypeObject *type = ((struct module_state *)PyModule_GetState(module))->memory_type;
     MemoryObject *old, *new;
@@ -115,6 +128,8 @@ PyMethodDef file_functions[] = {
     {"give_file", give_file, METH_VARARGS, NULL},
     {"remove_file", remove_file, METH_VARARGS, NULL},
     {"rename_file", rename_file, METH_VARARGS, NULL},
+    {"is_remote", is_remote, METH_O, NULL},
+    {"boot_id", boot_id, METH_NOARGS, NULL},
     {"hand_over", hand_over, METH_VARARGS, NULL},
     {0},
 };

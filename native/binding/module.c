@@ -1,12 +1,6 @@
 /* The module shmcache._native: its types, and what it borrows from Python. */
 #include "keys.h"
 
-#ifdef __GLIBC__
-#define LIBC_NAME "glibc"
-#else
-#define LIBC_NAME "musl"
-#endif
-
 #define EACH_REFERENCE(action, state)                                                              \
     action(state->lock_file_type);                                                                 \
     action(state->claim_type);                                                                     \
@@ -41,7 +35,9 @@ static int module_exec(PyObject *module) {
         !import_name("datetime", "timedelta", &state->timedelta) ||
         PyModule_AddFunctions(module, codec_functions) < 0 || !codec_init(&state->codec))
         return -1;
-    return PyModule_AddStringConstant(module, "LIBC", LIBC_NAME);
+    if (PyModule_AddStringConstant(module, "LIBC", LIBC_NAME) < 0)
+        return -1;
+    return PyModule_AddObjectRef(module, "LINUX_CALLS", LINUX_CALLS ? Py_True : Py_False);
 }
 
 static int module_traverse(PyObject *module, visitproc visit, void *arg) {

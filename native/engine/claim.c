@@ -12,7 +12,7 @@
 #include "holder.h"
 #include "os.h"
 
-#if defined(__linux__) && !defined(SHM_NO_PINS)
+#if LINUX_CALLS && !defined(SHM_NO_PINS)
 #define HAS_PINS 1
 #else
 #define HAS_PINS 0
@@ -34,6 +34,9 @@ struct lock_file {
     /* Children share it, so it never carries a lock of its description. They need it if they give
      * up the right to open the file. */
     struct descriptor shared;
+    /* A page of it. Without one, a disk would give its inode number to the next lock file, once it
+     * is removed and the program has closed its descriptors. */
+    void *anchor;
     enum { PINS_UNTRIED, PINS_WORK, PINS_FAIL } pins;
     struct pin spare;
     bool spare_is_lent;
@@ -282,6 +285,7 @@ struct lock_file *lock_file_open(const char *path, bool create) {
     }
     file->judged = (struct judged_file){strcpy(file->path, path), status.st_ino, ANY_UID};
     file->device = status.st_dev;
+    file->anchor = mmap(NULL, 1, PROT_NONE, MAP_SHARED, file->shared.fd, 0);
     hold_forks();
     file->next = lock_files;
     lock_files = file;
@@ -305,6 +309,8 @@ void lock_file_close(struct lock_file *file) {
     pin_close(&file->spare);
     allow_forks();
     descriptor_close(&file->shared);
+    if (file->anchor != MAP_FAILED)
+        munmap(file->anchor, 1);
     free(file);
 }
 

@@ -7,13 +7,19 @@
 #include <sys/file.h>
 #include <sys/mman.h>
 #include <unistd.h>
+#ifdef __APPLE__
+#include <sys/mount.h>
+#else
+#include <sys/vfs.h>
+#endif
 
-#include "shared.h"
+#include "os.h"
 
 #define RESERVE_STEP_BYTES (UINT64_C(4) << 20)
 #define MIN_RESERVE_STEP_BYTES 4096
 #define MAX_POPULATED_BYTES (UINT64_C(256) << 20)
 #define POPULATE_WRITE 23 /* MADV_POPULATE_WRITE, which older headers lack. */
+#define TMPFS_TYPE 0x01021994
 
 static bool map_descriptor(int fd, const struct stat *status, struct mapping *mapping) {
     /* An empty file is mapped too, so that its inode number is not used again meanwhile. */
@@ -48,6 +54,7 @@ bool file_give_open(int fd, const struct stat *status, const struct file_access 
     return (status->st_mode & 07777) == access->mode || fchmod(fd, access->mode) == 0;
 }
 
+#if LINUX_CALLS
 /* In steps, since older kernels undo all of a call that a signal interrupts: beside a timer, one
  * long call would never end. The file keeps its size of 0, so no one maps a part of it. */
 static bool reserve(struct descriptor *descriptor, const struct judged_file *file, size_t length) {
@@ -70,6 +77,43 @@ static bool reserve(struct descriptor *descriptor, const struct judged_file *fil
     return ftruncate(descriptor->fd, (off_t)length) == 0;
 }
 
+/* Spares the first lap of writes a page fault each. Older kernels do not know it. On a disk it
+ * would only have every page written out. */
+static void populate(int fd, const struct mapping *mapping) {
+    struct statfs system;
+    if (mapping->length <= MAX_POPULATED_BYTES && fstatfs(fd, &system) == 0 &&
+        system.f_type == TMPFS_TYPE)
+        madvise(mapping->bytes, mapping->length, POPULATE_WRITE);
+}
+#else
+static bool preallocate(int fd, off_t length) {
+#ifdef __APPLE__
+    fstore_t store = {
+        .fst_flags = F_ALLOCATEALL, .fst_posmode = F_PEOFPOSMODE, .fst_length = length};
+    return fcntl(fd, F_PREALLOCATE, &store) != -1;
+#else
+    errno = posix_fallocate(fd, 0, length);
+    return !errno;
+#endif
+}
+
+static bool reserve(struct descriptor *descriptor, const struct judged_file *file, size_t length) {
+    struct stat status;
+    bool reserved;
+    do {
+        reserved = preallocate(descriptor->fd, (off_t)length);
+        int cause = errno;
+        /* This is long enough for another thread to close it. */
+        if (!descriptor_is_ours(descriptor) && !descriptor_reopen(descriptor, file, &status))
+            return false;
+        errno = cause;
+    } while (!reserved && errno == EINTR);
+    return reserved && ftruncate(descriptor->fd, (off_t)length) == 0;
+}
+
+static void populate(int fd, const struct mapping *mapping) { (void)fd, (void)mapping; }
+#endif
+
 bool file_create(const char *path, size_t length, const struct file_access *access,
                  struct mapping *mapping) {
     struct descriptor descriptor;
@@ -84,12 +128,11 @@ bool file_create(const char *path, size_t length, const struct file_access *acce
     status.st_size = (off_t)length;
     made = made && map_descriptor(descriptor.fd, &status, mapping);
     int cause = errno;
-    if (!made)
+    if (made)
+        populate(descriptor.fd, mapping);
+    else
         file_remove(&file, NULL);
     descriptor_close(&descriptor);
-    /* Spares the first lap of writes a page fault each. Older kernels do not know it. */
-    if (made && length <= MAX_POPULATED_BYTES)
-        madvise(mapping->bytes, length, POPULATE_WRITE);
     errno = cause;
     return made;
 }
@@ -134,4 +177,37 @@ bool file_rename(const struct judged_file *source, const struct judged_file *tar
     struct stat status;
     return is_in_place(source, &status) && is_in_place(target, &status) &&
            rename(source->path, target->path) == 0;
+}
+
+bool file_system_is_remote(const char *path, bool *remote) {
+    struct statfs system;
+    if (statfs(path, &system) < 0)
+        return false;
+#ifdef __APPLE__
+    *remote = !(system.f_flags & MNT_LOCAL);
+#else
+    /* Linux has no such flag. Behind FUSE there may be anything, and mostly there is a network. */
+    static const uint32_t types[] = {
+        0x00006969, /* NFS */
+        0x0000517b, /* SMB */
+        0xfe534d42, /* SMB2 */
+        0xff534d42, /* CIFS */
+        0x65735546, /* FUSE, virtiofs */
+        0x01021997, /* 9P */
+        0x00c36400, /* Ceph */
+        0x5346414f, /* OpenAFS */
+        0x6b414653, /* kAFS */
+        0x73757245, /* Coda */
+        0x7461636f, /* OCFS2 */
+        0x01161970, /* GFS2 */
+        0x0bd00bd0, /* Lustre */
+        0x47504653, /* GPFS */
+        0x19830326, /* BeeGFS */
+        0x786f4256, /* VirtualBox */
+    };
+    *remote = false;
+    for (size_t index = 0; index < sizeof types / sizeof *types; index++)
+        *remote |= (uint32_t)system.f_type == types[index];
+#endif
+    return true;
 }

@@ -36,5 +36,7 @@ bool file_give_open(int fd, const struct stat *status, const struct file_access 
 /* Fails with EEXIST if `unless` is given and exists. */
 bool file_remove(const struct judged_file *file, const char *unless);
 bool file_rename(const struct judged_file *source, const struct judged_file *target);
+/* Whether other machines may share it, so that its mappings and locks prove nothing. */
+bool file_system_is_remote(const char *path, bool *remote);
 
 #endif

@@ -95,7 +95,8 @@ struct shm_header {
     uint64_t ring_offset;
     uint64_t ring_bytes;
     uint64_t chosen_entry_size; /* For the next resize; 0 if the user chose none. */
-    char spare_fixed[88];
+    uint64_t boot;              /* The machine's boot that made the region; 0 in /dev/shm. */
+    char spare_fixed[80];
     /* Read by every call, so its cache line holds nothing that changes often. */
     shm_word state;
     shm_word lock_inode;

@@ -21,8 +21,9 @@
 
 struct record {
     uint64_t byte;
-    uint64_t birth;     /* Tells a reused pid. 0 if it is not known. */
-    uint64_t pid_space; /* The namespace in which the pid means something. */
+    uint64_t birth; /* Tells a reused pid. 0 if it is not known. */
+    uint32_t boot;  /* A lock file on a disk outlives the machine's pids. 0 if it is not known. */
+    uint32_t pid_space; /* The namespace in which the pid means something. */
     uint32_t program;   /* Tells a process from what it was before an exec. */
     int32_t pid;        /* 0 in a free record. */
 };
@@ -33,8 +34,9 @@ struct sighting {
 };
 
 #ifdef __APPLE__
-static uint64_t pid_space(void) { return 0; }
+static uint32_t pid_space(void) { return 0; }
 
+/* This lists zombies too. For a pid that is not in use it succeeds, and gives no bytes. */
 static struct sighting look_at(pid_t pid) {
     struct kinfo_proc info;
     size_t length = sizeof info;
@@ -46,9 +48,9 @@ static struct sighting look_at(pid_t pid) {
                              info.kp_proc.p_stat == SZOMB};
 }
 #else
-static uint64_t pid_space(void) {
+static uint32_t pid_space(void) {
     struct stat status;
-    return stat("/proc/self/ns/pid", &status) == 0 ? status.st_ino : 0;
+    return stat("/proc/self/ns/pid", &status) == 0 ? (uint32_t)status.st_ino : 0;
 }
 
 /* Fields 3 and 22 of proc_pid_stat(5). Field 2 is in brackets, and may hold anything. */
@@ -75,14 +77,26 @@ static struct sighting look_at(pid_t pid) {
 static const struct record *ourselves(void) {
     static struct record us;
     pid_t pid = getpid();
-    if (us.pid != pid)
-        us = (struct record){0, look_at(pid).birth, pid_space(), (uint32_t)os_monotonic_ms(), pid};
+    if (us.pid != pid) {
+        uint64_t boot;
+        os_boot_id(&boot);
+        us = (struct record){.birth = look_at(pid).birth,
+                             .boot = (uint32_t)boot,
+                             .pid_space = pid_space(),
+                             .program = (uint32_t)os_monotonic_ms(),
+                             .pid = pid};
+    }
     return &us;
+}
+
+static bool is_of_another_boot(const struct record *record) {
+    return record->boot && ourselves()->boot && record->boot != ourselves()->boot;
 }
 
 static bool is_live(const struct record *record) {
     /* Nothing can be learnt of a pid in another container, so there the lock alone decides. */
-    if (record->pid <= 0 || record->pid_space != ourselves()->pid_space)
+    if (record->pid <= 0 || record->pid_space != ourselves()->pid_space ||
+        is_of_another_boot(record))
         return false;
     if (record->pid == ourselves()->pid)
         return record->program == ourselves()->program;
@@ -113,7 +127,7 @@ bool holder_lives(int fd, uint64_t byte) {
 
 static bool is_free(int fd, int index) {
     struct record record;
-    return !read_records(fd, index, &record, 1) || !record.pid ||
+    return !read_records(fd, index, &record, 1) || !record.pid || is_of_another_boot(&record) ||
            (record.pid_space == ourselves()->pid_space && !is_live(&record));
 }
 

@@ -1,12 +1,18 @@
 /* The system calls behind os.h. */
 #include "os.h"
 
+#include <errno.h>
 #include <fcntl.h>
 #include <pthread.h>
 #include <unistd.h>
+#ifdef __APPLE__
+#include <sys/sysctl.h>
+#endif
 
-/* Null unless the C library has it: glibc does from 2.30, and musl does not. */
-extern int sem_clockwait(sem_t *, clockid_t, const struct timespec *) __attribute__((weak));
+#include "hash.h"
+
+/* How long a waiter sleeps when nothing can wake it. */
+#define POLL_US 200
 
 static struct flock one_byte(short type, uint64_t offset) {
     return (struct flock){
@@ -23,15 +29,16 @@ bool os_byte_is_locked(int fd, uint64_t offset) {
     return fcntl(fd, F_GETLK, &lock) < 0 || lock.l_type != F_UNLCK;
 }
 
+#if LINUX_CALLS
+/* Null unless the C library has it: glibc does from 2.30, and musl does not. */
+extern int sem_clockwait(sem_t *, clockid_t, const struct timespec *) __attribute__((weak));
+
 sem_t *os_semaphore_open(const char *name) {
     sem_t *semaphore = sem_open(name, 0);
     return semaphore == SEM_FAILED ? NULL : semaphore;
 }
 
-void os_semaphore_close(sem_t *semaphore) { sem_close(semaphore); }
-void os_semaphore_post(sem_t *semaphore) { sem_post(semaphore); }
-
-void os_semaphore_wait(sem_t *semaphore, long timeout_us) {
+static void timed_wait(sem_t *semaphore, long timeout_us) {
     struct timespec until;
     clock_gettime(sem_clockwait ? CLOCK_MONOTONIC : CLOCK_REALTIME, &until);
     until.tv_nsec += timeout_us * 1000;
@@ -41,6 +48,51 @@ void os_semaphore_wait(sem_t *semaphore, long timeout_us) {
         sem_clockwait(semaphore, CLOCK_MONOTONIC, &until);
     else
         sem_timedwait(semaphore, &until);
+}
+#else
+sem_t *os_semaphore_open(const char *name) {
+    (void)name;
+    errno = ENOSYS;
+    return NULL;
+}
+
+static void timed_wait(sem_t *semaphore, long timeout_us) { (void)semaphore, (void)timeout_us; }
+#endif
+
+void os_semaphore_close(sem_t *semaphore) { sem_close(semaphore); }
+
+void os_semaphore_post(sem_t *semaphore) {
+    if (semaphore)
+        sem_post(semaphore);
+}
+
+void os_semaphore_wait(sem_t *semaphore, long timeout_us) {
+    if (semaphore)
+        timed_wait(semaphore, timeout_us);
+    else
+        os_sleep_us(POLL_US);
+}
+
+/* Reads a UUID as text. Returns its length, or -1 with errno. */
+static ssize_t read_boot_id(char *text, size_t capacity) {
+#ifdef __APPLE__
+    bool found = sysctlbyname("kern.bootsessionuuid", text, &capacity, NULL, 0) == 0;
+    return found ? (ssize_t)capacity : -1;
+#else
+    int fd = open("/proc/sys/kernel/random/boot_id", O_RDONLY | O_CLOEXEC);
+    if (fd < 0)
+        return -1;
+    ssize_t length = read(fd, text, capacity);
+    close(fd);
+    return length;
+#endif
+}
+
+bool os_boot_id(uint64_t *id) {
+    char text[64];
+    ssize_t length = read_boot_id(text, sizeof text);
+    *id = length > 0 ? hash_bytes((const uint8_t *)text, (uint32_t)length, 0).low | 1 : 0;
+    return length >= 0 || errno == ENOENT || errno == EACCES || errno == EPERM;
 }
 
 void os_sleep_us(long duration_us) {

@@ -1,4 +1,8 @@
-/* The engine's system calls: clocks, byte locks and semaphores. Linux only. */
+/* The engine's system calls: clocks, byte locks, semaphores and the machine's boot.
+ *
+ * Every call that only Linux has is behind LINUX_CALLS, here and in files.c and claim.c. macOS
+ * takes the other branches, and so does a Linux build with -DSHM_PORTABLE, which is how they are
+ * tested. */
 #ifndef SHM_OS_H
 #define SHM_OS_H
 
@@ -8,6 +12,24 @@
 #include <time.h>
 
 #include "shared.h"
+
+#if defined(__linux__) && !defined(SHM_PORTABLE)
+#define LINUX_CALLS 1
+#define COARSE_CLOCK CLOCK_REALTIME_COARSE
+#else
+#define LINUX_CALLS 0
+#define COARSE_CLOCK CLOCK_REALTIME
+#endif
+
+#if defined(__GLIBC__)
+#define LIBC_NAME "glibc"
+#elif defined(__linux__)
+#define LIBC_NAME "musl" /* Which defines no macro of its own. */
+#elif defined(__APPLE__)
+#define LIBC_NAME "darwin"
+#else
+#error "shmcache runs on Linux and macOS"
+#endif
 
 /* The coarse clock trails the precise one by a scheduler tick, at most 10 ms. A deadline nearer
  * than this is judged by the precise clock. */
@@ -19,13 +41,13 @@ SHM_INLINE uint64_t os_clock_ms(clockid_t clock) {
     return (uint64_t)now.tv_sec * 1000 + (uint32_t)now.tv_nsec / 1000000;
 }
 
-SHM_INLINE uint64_t os_coarse_ms(void) { return os_clock_ms(CLOCK_REALTIME_COARSE); }
+SHM_INLINE uint64_t os_coarse_ms(void) { return os_clock_ms(COARSE_CLOCK); }
 SHM_INLINE uint64_t os_precise_ms(void) { return os_clock_ms(CLOCK_REALTIME); }
 SHM_INLINE uint64_t os_monotonic_ms(void) { return os_clock_ms(CLOCK_MONOTONIC); }
 
 /* The coarse clock rounded down to the second, which glibc reads in a few instructions. */
 SHM_INLINE uint64_t os_second_ms(void) {
-#ifdef __GLIBC__
+#if LINUX_CALLS && defined(__GLIBC__)
     return (uint64_t)time(NULL) * 1000;
 #else
     return os_coarse_ms() / 1000 * 1000;
@@ -45,12 +67,16 @@ bool os_lock_byte(int fd, int command, short type, uint64_t offset);
 /* Sees every lock but this process's classic ones. Says yes when it cannot tell. */
 bool os_byte_is_locked(int fd, uint64_t offset);
 
+/* A segment may have none, and its semaphore is then NULL: a post does nothing, and a wait is one
+ * short sleep. */
 sem_t *os_semaphore_open(const char *name); /* NULL sets errno. */
 void os_semaphore_close(sem_t *semaphore);
 void os_semaphore_post(sem_t *semaphore);
 void os_semaphore_wait(sem_t *semaphore, long timeout_us); /* A signal ends it early. */
 
 void os_sleep_us(long duration_us);
+/* Changes at each boot of the machine, and is 0 if the system does not tell. False sets errno. */
+bool os_boot_id(uint64_t *id);
 uint64_t os_pid(void);
 int os_on_fork(void (*in_child)(void));
 

@@ -1,4 +1,4 @@
-"""A cache's files in /dev/shm: their names, who may be trusted with them, and making them.
+"""A cache's files: their names, who may be trusted with them, and making them.
 
 A file is first judged by its status, and then mapped, changed or removed by one call into C that
 acts only if the path still leads to that file.
@@ -8,20 +8,31 @@ import contextlib
 import errno
 import os
 import pwd
+import re
 import stat
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
-import posix_ipc
-
 from shmcache import layout
-from shmcache._native import LIBC, Memory, create_file, give_file, map_judged_file, remove_file
-from shmcache._options import NAME_PATTERN
+from shmcache._native import (
+    LIBC,
+    LINUX_CALLS,
+    Memory,
+    boot_id,
+    create_file,
+    give_file,
+    map_judged_file,
+    remove_file,
+)
+from shmcache._options import NAME_PATTERN, SHM, Directory
+from shmcache._region import directories
 from shmcache.errors import UntrustedCache
 from shmcache.units import format_size
 
-DIRECTORY = "/dev/shm"
+if LINUX_CALLS:
+    import posix_ipc
+
 _PREFIX = "shmcache."
 
 
@@ -111,35 +122,45 @@ class Trust:
 class Files:
     """The files of one cache. A name cannot hold "+", so no two caches share one."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, directory: str) -> None:
         self.name = name
-        self.shm_name = _PREFIX + name
-        self.region = f"{DIRECTORY}/{self.shm_name}"
+        self.directory = directory
+        self.shm_name = _file_name(name, directory)
+        self.region = os.path.join(directory, self.shm_name)
         self.successor = f"{self.region}+next"
         self.lock = f"{self.region}+lock"
+
+    def boot(self) -> int:
+        """What tells a region that outlived a reboot. 0 where none can, or there is no telling."""
+        return 0 if self.directory == SHM else boot_id()
+
+    def semaphores(self, segments: int = layout.MAX_SEGMENTS) -> range:
+        """Their indexes. Only /dev/shm has any; elsewhere a waiter sleeps and looks again."""
+        return range(segments if LINUX_CALLS and self.directory == SHM else 0)
 
     def semaphore_name(self, index: int) -> str:
         return f"/{self.shm_name}+sem{index}"
 
     def semaphore_path(self, index: int, *, glibc: bool = LIBC == "glibc") -> str:
         prefix = "sem." if glibc else ""
-        return f"{DIRECTORY}/{prefix}{self.semaphore_name(index)[1:]}"
+        return f"{SHM}/{prefix}{self.semaphore_name(index)[1:]}"
 
     def create_memory(self, path: str, size: int, access: Access, header: bytes) -> Memory:
-        """Every page is reserved now, so that a full /dev/shm cannot end in SIGBUS later."""
+        """Every page is reserved now, so that a full file system cannot end in SIGBUS later."""
         Trust(owner=access.uid).check_if_present(path)
         with self._explaining_no_space(size), access.explaining_refusal():
-            if _free_bytes() < size:
+            if _free_bytes(self.directory) < size:
                 raise OSError(errno.ENOSPC, "")
             return create_file(os.fsencode(path), size, access, header)
 
     def has_semaphores(self, count: int, trust: Trust) -> bool:
-        statuses = [trust.check_if_present(self.semaphore_path(index)) for index in range(count)]
+        paths = map(self.semaphore_path, self.semaphores(count))
+        statuses = [trust.check_if_present(path) for path in paths]
         return all(status and status.st_size for status in statuses)
 
     def make_semaphores(self, geometry: layout.Geometry, access: Access, trust: Trust) -> None:
         """Make those that are missing. They only shorten waits, so a live one may be replaced."""
-        for index in range(geometry.segments):
+        for index in self.semaphores(geometry.segments):
             path = self.semaphore_path(index)
             status = trust.check_if_present(path)
             if not status or not status.st_size:
@@ -151,7 +172,7 @@ class Files:
             access.give(Judged.of(path, status))
 
     def remove_semaphores(self, first: int) -> None:
-        for index in range(first, layout.MAX_SEGMENTS):
+        for index in self.semaphores()[first:]:
             path = self.semaphore_path(index)
             remove(path, status_of(path))
 
@@ -159,7 +180,7 @@ class Files:
         """Unless the name has a region. Needs the name's lock, which is why its file goes last."""
         if status_of(self.region) or inode_of(self.lock) != lock_inode:
             return
-        indexes = range(layout.MAX_SEGMENTS)
+        indexes = self.semaphores()
         paths = [self.semaphore_path(i, glibc=glibc) for glibc in (True, False) for i in indexes]
         for path in [self.successor, *paths, self.lock]:
             if status := status_of(path):
@@ -173,24 +194,36 @@ class Files:
         except OSError as error:
             if error.errno != errno.ENOSPC:
                 raise
-            free, hint = int(min(_free_bytes(), size)), ""
-            if (held := _removed_bytes()) >= layout.MIN_SIZE:
-                hint = (
+            free, in_shm = int(min(_free_bytes(self.directory), size)), self.directory == SHM
+            remedy = "enlarge it (with Docker, --shm-size)" if in_shm else "another directory"
+            if in_shm and (held := _removed_bytes()) >= layout.MIN_SIZE:
+                remedy += (
                     f"; removed files that are still in use take {format_size(held)}, "
                     "which restarting their processes frees"
                 )
             raise OSError(
                 errno.ENOSPC,
-                f"cache {self.name!r} needs {format_size(size)} ({size} bytes) of {DIRECTORY}, "
-                f"which has {format_size(free)} ({free} bytes) free; use a smaller size, or "
-                f"enlarge it (with Docker, --shm-size){hint}",
+                f"cache {self.name!r} needs {format_size(size)} ({size} bytes) of "
+                f"{self.directory}, which has {format_size(free)} ({free} bytes) free; "
+                f"use a smaller size, or {remedy}",
             ) from None
 
 
-def list_caches() -> list[str]:
-    """Return the names of the caches on this machine, sorted."""
-    names = [file[len(_PREFIX) :] for file in os.listdir(DIRECTORY) if file.startswith(_PREFIX)]
-    return sorted(name for name in names if NAME_PATTERN.fullmatch(name))
+def list_caches(directory: Directory | None = None) -> list[str]:
+    """Return the names of the caches in a directory, or else in the default one, sorted."""
+    directory = directories.resolve(directory)
+    files = set(os.listdir(directory) if directories.is_present(directory) else ())
+    names = {file.removeprefix(_PREFIX).replace("^", "") for file in files}
+    return sorted(
+        name
+        for name in names
+        if NAME_PATTERN.fullmatch(name) and _file_name(name, directory) in files
+    )
+
+
+def _file_name(name: str, directory: str) -> str:
+    """A disk may ignore case, as a Mac's does, so there each capital is marked."""
+    return _PREFIX + (name if directory == SHM else re.sub("(?=[A-Z])", "^", name))
 
 
 def status_of(path: str) -> os.stat_result | None:
@@ -235,18 +268,18 @@ def no_access(path: str, status: os.stat_result) -> PermissionError:
     )
 
 
-def _free_bytes() -> float:
-    space = os.statvfs(DIRECTORY)
+def _free_bytes(directory: str) -> float:
+    space = os.statvfs(directory)
     # A tmpfs with no limit reports no blocks.
     return space.f_bavail * space.f_frsize if space.f_blocks else float("inf")
 
 
 def _removed_bytes() -> int:
     """What is in use but has no name, such as a destroyed region that a process still maps."""
-    space = os.statvfs(DIRECTORY)
+    space = os.statvfs(SHM)
     used = (space.f_blocks - space.f_bfree) * space.f_frsize
     unreadable: list[OSError] = []
-    for directory, _, names in os.walk(DIRECTORY, onerror=unreadable.append):
+    for directory, _, names in os.walk(SHM, onerror=unreadable.append):
         statuses = (status_of(f"{directory}/{name}") for name in names)
         used -= sum(status.st_blocks * 512 for status in statuses if status)
     return 0 if unreadable else used

@@ -37,7 +37,7 @@ class Header:
     def with_new_id(self) -> "Header":
         return dataclasses.replace(self, region_id=secrets.randbits(56))
 
-    def pack(self, lock_inode: int) -> bytes:
+    def pack(self, lock_inode: int, boot: int) -> bytes:
         packed = bytearray(HEADER.size)
         for name, value in {
             **dataclasses.asdict(self.geometry),
@@ -49,6 +49,7 @@ class Header:
             "flags": self.flags,
             "policy": layout.POLICIES.index(self.policy),
             "hash_seed": self.hash_seed,
+            "boot": boot,
             "lock_inode": lock_inode,
         }.items():
             HEADER.write(packed, name, value)
@@ -56,8 +57,10 @@ class Header:
         return bytes(packed)
 
     @classmethod
-    def read(cls, name: str, region: memoryview) -> "Header | None":
-        """None if the creator has not finished."""
+    def read(cls, name: str, region: memoryview, boot: int = 0) -> "Header | None":
+        """None if the creator has not finished, or made it in another `boot` of the machine."""
+        if boot and _outlived(region, boot):
+            return None
         if len(region) < HEADER.size:
             if any(region):
                 raise damaged(name, f"its file has only {len(region)} bytes")
@@ -82,7 +85,7 @@ class Header:
         if (libc, bits) != (LIBC, layout.WORD_BITS):
             raise IncompatibleCache(
                 f"cache {name!r} was made with {bits}-bit {libc}, and this process uses "
-                f"{layout.WORD_BITS}-bit {LIBC}, whose semaphores differ; run both on the same "
+                f"{layout.WORD_BITS}-bit {LIBC}, which cannot share one; run both on the same "
                 "C library, or use another name"
             )
         fields = dataclasses.fields(Geometry)
@@ -99,6 +102,14 @@ class Header:
             layout.POLICIES[policy],
             HEADER.read(packed, "hash_seed"),
         )
+
+
+def _outlived(region: memoryview, boot: int) -> bool:
+    """Then any of its pages may have missed the disk, so this asks for no checksum or length."""
+    if len(region) < layout.FIXED_HEADER_BYTES:
+        return False
+    magic, version, made_in = (HEADER.read(region, name) for name in ("magic", "version", "boot"))
+    return (magic, version) == (layout.MAGIC, layout.VERSION) and made_in not in (0, boot)
 
 
 def damaged(name: str, cause: str) -> CorruptCache:

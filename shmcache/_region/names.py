@@ -10,13 +10,16 @@ import contextlib
 import errno
 import os
 import stat
+import sys
 import time
+from collections.abc import Iterator
 
 from shmcache import layout
 from shmcache._native import Claim, LockFile, Memory, hand_over, is_unused, remove_file, rename_file
-from shmcache._options import DEFAULT_MODE, RegionOptions, check_name
+from shmcache._options import DEFAULT_MODE, SHM, Directory, RegionOptions, check_name
 from shmcache._process import forks
 from shmcache._process.waits import pauses, pauses_until
+from shmcache._region import directories
 from shmcache._region.files import (
     Access,
     Files,
@@ -31,7 +34,7 @@ from shmcache._region.files import (
 )
 from shmcache._region.header import Header
 from shmcache._region.region import Found, Region, find
-from shmcache.errors import CacheExists, CacheNotFound
+from shmcache.errors import CacheError, CacheExists, CacheNotFound
 from shmcache.layout import HEADER, Phase
 
 # Reserving many gigabytes takes a while.
@@ -44,12 +47,13 @@ _MAX_OVERTAKEN = 20
 
 
 def open_region(
-    name: str, trust: Trust, options: RegionOptions | None, *, exclusive: bool = False
+    files: Files, trust: Trust, options: RegionOptions | None, *, exclusive: bool = False
 ) -> tuple[Region, bool]:
     """Attach, or create if there are `options`. Also says whether it created."""
+    _require_gil()
     forks.notice()
-    files, made, overtaken = Files(name), None, 0
-    region = _attach(files, trust)
+    name, made, overtaken = files.name, None, 0
+    region = _attach(files, trust) if directories.is_present(files.directory) else None
     waits = pauses_until(_NAME_TIMEOUT, f"another process is creating cache {name!r}")
     while not region:
         made = None  # Its pages may be needed for the next.
@@ -68,10 +72,26 @@ def open_region(
     return region, region is made
 
 
-def destroy(name: str) -> bool:
+def _require_gil() -> None:
+    """It is what lets one thread at a time into the engine."""
+    if not getattr(sys, "_is_gil_enabled", lambda: True)():
+        raise CacheError(
+            "shmcache needs the GIL, without which this process's threads could corrupt a cache "
+            "for every other process; start Python without PYTHON_GIL=0 or -X gil=0"
+        )
+
+
+def destroy(name: str, directory: Directory | None = None) -> bool:
     """Remove a cache and its locks, even a damaged one. Return whether there was one."""
+    return destroy_files(Files(check_name(name), directories.resolve(directory)))
+
+
+def destroy_files(files: Files) -> bool:
+    _require_gil()
     forks.notice()
-    files = Files(check_name(name))
+    if not directories.is_present(files.directory):
+        return False
+    name = files.name
     status = status_of(files.region) or status_of(files.lock)
     if status and os.geteuid() not in (0, status.st_uid):
         raise PermissionError(
@@ -97,9 +117,9 @@ def _remove_regions(files: Files) -> bool:
     existed = status_of(files.region) is not None
     # Twice, since a signal handler may rename the successor in between. What it creates may stay.
     for _ in range(2):
-        region, successor = _retire(files.region), _retire(files.successor)
-        remove(files.successor, successor)
-        remove(files.region, region)
+        with _retiring(files.region) as region, _retiring(files.successor) as successor:
+            remove(files.successor, successor)
+            remove(files.region, region)
     return existed
 
 
@@ -154,8 +174,10 @@ def _try_to_mend(files: Files, trust: Trust, options: RegionOptions | None) -> R
         # Root may be about to hand an empty file over. A refusal of any other is final.
         if status.st_size:
             find(files, files.region, trust)
-    elif not options:
-        raise _not_found(files.name)
+    elif options:
+        directories.make(files.directory, *_access(trust, options))
+    else:
+        raise _not_found(files)
     had_lock = status_of(files.lock) is not None
     lock_file = _await_lock_file(files, trust)
     with Claim(lock_file, layout.NAME_BYTE, reentrant=True) as claim:
@@ -165,7 +187,7 @@ def _try_to_mend(files: Files, trust: Trust, options: RegionOptions | None) -> R
             if _mend(files, trust, lock_file, replace=bool(options)):
                 return None
             if not options:
-                raise _not_found(files.name)
+                raise _not_found(files)
             return _create(files, trust, lock_file, options)
         finally:
             _tidy(files, lock_file, made_lock=not had_lock)
@@ -226,25 +248,28 @@ def _hand_over(
     files: Files, memory: Memory, header: Header, access: Access, lock_file: LockFile
 ) -> None:
     mark = len(layout.MAGIC)
-    unfinished = bytes(mark) + header.with_new_id().pack(lock_file.inode())[mark:]
+    unfinished = bytes(mark) + header.with_new_id().pack(lock_file.inode(), files.boot())[mark:]
     try:
         copy = files.create_memory(files.successor, header.geometry.size, access, unfinished)
     except OSError as error:
         if error.errno != errno.ENOSPC:
             raise
-        _retire(files.region)  # No room for a copy: an empty cache is better than a corrupt one.
+        _retire(memory)  # No room for a copy: an empty cache is better than a corrupt one.
         return
     if not hand_over(memory, copy):
         remove_file(Judged.mapped(files.successor, copy))
 
 
-def _create(files: Files, trust: Trust, lock_file: LockFile, options: RegionOptions) -> Region:
-    header = Header.new(options)
-    access = Access(
+def _access(trust: Trust, options: RegionOptions) -> Access:
+    return Access(
         uid=os.geteuid() if trust.owner is None else trust.owner,
         gid=-1 if options.group is None else options.group,
         mode=options.mode or DEFAULT_MODE,
     )
+
+
+def _create(files: Files, trust: Trust, lock_file: LockFile, options: RegionOptions) -> Region:
+    header, access = Header.new(options), _access(trust, options)
     if orphan := trust.check_if_present(files.successor):
         remove_file(Judged.of(files.successor, orphan), os.fsencode(files.region))
     with access.explaining_refusal():
@@ -263,19 +288,28 @@ def _tidy(files: Files, lock_file: LockFile, *, made_lock: bool) -> None:
             remove(files.lock, lock)
 
 
-def _retire(path: str) -> os.stat_result | None:
+def _retire(memory: Memory) -> None:
     """Tell every attached process at once, with a one-byte store, that the region is gone."""
+    if len(memory.view) >= HEADER.size:
+        memory.view[HEADER.offsets["state"]] = Phase.DESTROYED
+
+
+@contextlib.contextmanager
+def _retiring(path: str) -> Iterator[os.stat_result | None]:
+    """Keeps the file mapped meanwhile: a disk gives a free inode number to the very next file."""
     status = status_of(path)
-    if status and stat.S_ISREG(status.st_mode) and status.st_size >= HEADER.size:
+    if status and stat.S_ISREG(status.st_mode):
         with contextlib.suppress(OSError):
-            map_file(path, status).view[HEADER.offsets["state"]] = Phase.DESTROYED
-    return status
+            memory = map_file(path, status)
+            _retire(memory)
+    yield status
 
 
-def _not_found(name: str) -> CacheNotFound:
+def _not_found(files: Files) -> CacheNotFound:
+    name, place = files.name, "" if files.directory == SHM else f" in {files.directory}"
     return CacheNotFound(
-        f"there is no cache {name!r}; see `shmcache list`, or create it with Cache({name!r}) or "
-        "`shmcache create`"
+        f"there is no cache {name!r}{place}; see `shmcache list`, or create it with "
+        f"Cache({name!r}) or `shmcache create`"
     )
 
 

@@ -37,7 +37,7 @@ class Found(NamedTuple):
     path: str
     status: os.stat_result
     memory: Memory
-    header: Header | None  # None if its creator has not finished.
+    header: Header | None  # None if its creator has not finished, or it outlived a reboot.
     phase: Phase
     successor_id: int
 
@@ -48,7 +48,7 @@ def find(files: Files, path: str, trust: Trust) -> Found | None:
         return None
     known = _mapped.get((files.region, status.st_ino))
     memory = known.memory if known else map_file(path, status)
-    header = Header.read(files.name, memory.view)
+    header = Header.read(files.name, memory.view, files.boot())
     state = HEADER.read(memory.view, "state") if header else Phase.ACTIVE
     if (phase := state & layout.STATE_PHASE_MASK) > max(Phase):
         raise damaged(files.name, "its header has an impossible state")
@@ -59,7 +59,7 @@ class Region:
     def __init__(
         self, files: Files, memory: Memory, header: Header, access: Access, lock_file: LockFile
     ) -> None:
-        semaphores = [files.semaphore_name(index) for index in range(header.geometry.segments)]
+        semaphores = list(map(files.semaphore_name, files.semaphores(header.geometry.segments)))
         try:
             self.engine = Engine(memory, lock_file, semaphores)
         except ValueError as error:
@@ -99,7 +99,7 @@ class Region:
         cls, files: Files, path: str, header: Header, access: Access, lock_file: LockFile
     ) -> "Region":
         """The semaphores must exist. The file appears whole, to this thread."""
-        packed = header.pack(lock_file.inode())
+        packed = header.pack(lock_file.inode(), files.boot())
         memory = files.create_memory(path, header.geometry.size, access, packed)
         return cls(files, memory, header, access, lock_file)
 

@@ -4,14 +4,17 @@ Each module in `_COMMAND_MODULES` has a `register` function that adds its subcom
 """
 
 import argparse
+import contextlib
+import os
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import shmcache
+from shmcache._region.directories import VARIABLE
 from shmcache.cli import _caches, _entries, _listing, _maintenance, _stats, top
-from shmcache.cli._arguments import Commands, Parser
+from shmcache.cli._arguments import Commands, Parser, add_directory
 from shmcache.cli._output import Failure, complain, describe_error, finish_output, flush
 from shmcache.errors import CacheError
 
@@ -46,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(argv: Sequence[str] | None) -> int:
     try:
         args = _build_parser().parse(sys.argv[1:] if argv is None else argv)
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _default_directory(getattr(args, "directory", None)):
             warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
             args.run(args)
         flush()
@@ -63,6 +66,21 @@ def _run(argv: Sequence[str] | None) -> int:
     return 0
 
 
+@contextlib.contextmanager
+def _default_directory(directory: str | None) -> Iterator[None]:
+    """Makes `--directory` hold for every cache that a command opens, lists or destroys."""
+    before = os.environ.get(VARIABLE)
+    if directory:
+        os.environ[VARIABLE] = directory
+    try:
+        yield
+    finally:
+        if before is None:
+            os.environ.pop(VARIABLE, None)
+        else:
+            os.environ[VARIABLE] = before
+
+
 def _build_parser() -> Parser:
     parser = Parser(
         prog="shmcache",
@@ -72,6 +90,7 @@ def _build_parser() -> Parser:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"shmcache {shmcache.__version__}")
+    add_directory(parser)
     commands = Commands(parser)
     for module in _COMMAND_MODULES:
         module.register(commands)

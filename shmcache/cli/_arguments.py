@@ -65,9 +65,26 @@ class Commands:
             allow_abbrev=False,
         )
         parser.set_defaults(run=run)
+        add_directory(parser)
         if takes_name:
             parser.add_argument("name", metavar="NAME", help="the cache's name")
         return parser
+
+
+def add_directory(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--directory",
+        type=_directory,
+        metavar="DIR",
+        default=argparse.SUPPRESS,  # Or a command's default would undo one given before it.
+        help="where the caches are (default: $SHMCACHE_DIR, or else /dev/shm if it is usable)",
+    )
+
+
+def _directory(text: str) -> str:
+    if not text:
+        raise argparse.ArgumentTypeError("it is empty; give a path, or leave it out")
+    return text
 
 
 def size(text: str) -> int:

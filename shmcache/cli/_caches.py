@@ -67,7 +67,7 @@ def register(commands: _arguments.Commands) -> None:
         "resize",
         _resize,
         "change a cache's size while it is in use",
-        "/dev/shm needs room for both sizes meanwhile. Shrinking evicts by the cache's policy, "
+        "There must be room for both sizes meanwhile. Shrinking evicts by the cache's policy, "
         "or is refused.",
         examples=(
             "myapp 256MB",

@@ -5,8 +5,9 @@ from collections.abc import Iterator, Mapping
 
 from shmcache import Cache, CacheError, CacheNotFound, list_caches
 from shmcache._metrics import Reading, families
-from shmcache._options import check_name
+from shmcache._options import Directory, check_name
 from shmcache._raw import RawCache, inspect
+from shmcache._region import directories
 from shmcache._region.heartbeat import copies_in_use
 
 try:
@@ -26,16 +27,28 @@ _FAMILY_TYPES = {"counter": CounterMetricFamily, "gauge": GaugeMetricFamily}
 
 
 class Collector(registry.Collector):
-    """Reports the given caches, by handle or by name, or else every cache on the machine.
+    """Reports the given caches, by handle or by name, or else every cache in the directory.
 
+    Names are looked for in `directory`, or else the default one, and a handle's in its own.
     A registry takes one Collector, so give it all the caches: `Collector(pages, "sessions")`.
     With `segments`, it reports each segment too. A scrape creates no cache and changes no counter.
     A cache that is missing or cannot be read has `shmcache_up` 0, and no other series.
     """
 
-    def __init__(self, *caches: Cache | str, segments: bool = False) -> None:
+    def __init__(
+        self, *caches: Cache | str, segments: bool = False, directory: Directory | None = None
+    ) -> None:
         # Only names are kept: a handle would create a destroyed cache again, or hold its memory.
-        self._names = [_name_of(cache) for cache in caches]
+        self._directory = None if directory is None else directories.resolve(directory)
+        self._places: dict[str, str] = {}
+        for cache in caches:
+            name = _name_of(cache)
+            place = cache.directory if isinstance(cache, Cache) else directories.resolve(directory)
+            if self._places.setdefault(name, place) != place:
+                raise ValueError(
+                    f"two caches are named {name!r}, in {self._places[name]} and in {place}, so "
+                    "their series would have the same labels; rename one"
+                )
         self._segments = segments
         self._logged: dict[str, str] = {}
 
@@ -47,7 +60,7 @@ class Collector(registry.Collector):
         """The metrics as they are now."""
         readings: dict[str, Reading | None] = {}
         problems: dict[str, str] = {}
-        for name in self._names or sorted(list_caches()):
+        for name in self._places or list_caches(self._directory):
             try:
                 readings[name] = self._read(name)
             except CacheNotFound:
@@ -61,7 +74,7 @@ class Collector(registry.Collector):
         return self._metrics(readings)
 
     def _read(self, name: str) -> Reading:
-        with inspect(Cache, name) as cache:
+        with inspect(Cache, name, self._places.get(name, self._directory)) as cache:
             segment_stats = cache.segment_stats() if self._segments else None
             in_use = copies_in_use(RawCache(cache))
             return Reading(cache.policy, cache.stats(), segment_stats, in_use)

@@ -130,7 +130,7 @@ def test_a_second_collector_is_refused_rather_than_repeating_metrics(cache, name
 
 def test_without_names_it_follows_the_caches_there_are(new_name, monkeypatch):
     ours = {new_name(), new_name()}
-    monkeypatch.setattr(prometheus, "list_caches", lambda: ours & set(shmcache.list_caches()))
+    monkeypatch.setattr(prometheus, "list_caches", lambda _: ours & set(shmcache.list_caches()))
     registry = registry_of()
     assert scrape(registry) == {}
     for name in ours:

@@ -78,8 +78,12 @@ def as_git_url(source):
 
 def link_dependencies(distribution, directory):
     """Makes what the base install requires, and nothing else, importable from `directory`."""
-    required = [re.match(r"[\w.-]+", line)[0] for line in distribution.requires if ";" not in line]
-    assert sorted(required) == ["mmh3", "msgpack", "posix-ipc"]
+    base = {
+        re.match(r"[\w.-]+", line)[0]: line for line in distribution.requires if "extra" not in line
+    }
+    assert sorted(base) == ["mmh3", "msgpack", "posix-ipc"]
+    assert base["posix-ipc"].endswith('; sys_platform == "linux"')
+    required = [name for name in base if name != "posix-ipc" or sys.platform == "linux"]
     directory.mkdir()
     for dependency in map(importlib.metadata.distribution, required):
         for top in {file.parts[0] for file in dependency.files} - {"..", "__pycache__"}:
@@ -126,6 +130,13 @@ def test_a_missing_dependency_is_not_blamed_on_the_build():
     program = "import sys; sys.modules['msgpack'] = None; import shmcache"
     done = subprocess.run([sys.executable, "-P", "-c", program], capture_output=True, text=True)
     assert "msgpack" in done.stderr.splitlines()[-1]
+
+
+def test_installing_on_windows_stops_at_once_and_names_wsl():
+    program = "import runpy, sys; sys.platform = 'win32'; runpy.run_path('setup.py')"
+    done = subprocess.run([sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 1
+    assert done.stderr.startswith("shmcache does not run on Windows") and "WSL" in done.stderr
 
 
 def test_the_wheel_installs_and_runs(source, tmp_path, name):

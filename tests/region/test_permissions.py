@@ -12,6 +12,7 @@ from situations import ALICE, BOB, TEAM, as_user, become, needs_root, on_creatin
 
 import shmcache
 from shmcache import Cache, UntrustedCache
+from shmcache._region.directories import resolve
 from shmcache._region.files import Files
 
 
@@ -42,7 +43,7 @@ def test_another_users_cache_is_refused_naming_the_owner(name, uid, open_cache):
 @needs_root
 @pytest.mark.parametrize("part", ["region", "lock", "successor", "semaphore"])
 def test_any_file_that_another_user_made_first_is_refused_naming_the_owner(name, part):
-    files = Files(name)
+    files = Files(name, resolve(None))
     path = Path(files.semaphore_path(0) if part == "semaphore" else getattr(files, part))
     as_user(ALICE, path.touch)
     assert f"belongs to uid {ALICE}" in refusal(BOB, lambda: Cache(name, "1MB"), UntrustedCache)
@@ -52,7 +53,7 @@ def test_any_file_that_another_user_made_first_is_refused_naming_the_owner(name,
 @needs_root
 def test_a_resize_names_the_user_whose_file_is_in_its_way(name):
     as_user(BOB, lambda: Cache(name, "1MB").set("key", 1))
-    as_user(ALICE, Path(Files(name).successor).touch)
+    as_user(ALICE, Path(Files(name, resolve(None)).successor).touch)
     assert f"uid {ALICE}" in refusal(BOB, lambda: Cache(name).resize("2MB"), UntrustedCache)
     assert as_user(BOB, lambda: Cache(name)["key"]) == 1
 
@@ -60,7 +61,7 @@ def test_a_resize_names_the_user_whose_file_is_in_its_way(name):
 @pytest.mark.parametrize("part", ["region", "lock"])
 @pytest.mark.parametrize("kind", ["link", "pipe", "directory"])
 def test_only_regular_files_are_used_and_destroy_removes_the_rest(name, tmp_path, part, kind):
-    path, target = Path(getattr(Files(name), part)), tmp_path / "target"
+    path, target = Path(getattr(Files(name, resolve(None)), part)), tmp_path / "target"
     target.write_bytes(bytes(8192))
     {"link": lambda _: path.symlink_to(target), "pipe": os.mkfifo, "directory": os.mkdir}[kind](
         path
@@ -171,7 +172,7 @@ def test_a_user_cannot_give_a_cache_away_and_leaves_nothing(name, options):
 @pytest.mark.parametrize("visitor", [0, BOB], ids=["root", "member"])
 def test_a_visitor_who_finds_no_lock_file_does_not_shut_the_owner_out(name, visitor):
     with Cache(name, "1MB", owner=ALICE, mode=0o660, group=TEAM):
-        os.unlink(Files(name).lock)
+        os.unlink(Files(name, resolve(None)).lock)
         as_user(visitor, lambda: run("stats", name).status, [TEAM])
         assert owners(name) == {ALICE}
         assert as_user(ALICE, lambda: Cache(name, "1MB").incr("count")) == 1

@@ -91,36 +91,52 @@ def _check(result):
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
 
 
-def _mount_private_shm(size):
+def mount(source, target, kind, flags=0, options=""):
+    """Only inside `with_private_mounts`."""
+    paths = map(os.fsencode, (source, target, kind))
+    _check(_libc.mount(*paths, ctypes.c_ulong(flags), options.encode()))
+
+
+def _unshare_mounts():
     _check(_libc.unshare(_CLONE_NEWNS))
     # Otherwise the next mount would show outside too.
-    _check(_libc.mount(b"none", b"/", None, ctypes.c_ulong(_MS_REC | _MS_PRIVATE), None))
-    options = f"size={size},mode=1777".encode()
-    _check(_libc.mount(b"shm", b"/dev/shm", b"tmpfs", ctypes.c_ulong(0), options))
+    mount("none", "/", "", _MS_REC | _MS_PRIVATE)
 
 
 @functools.cache
 def _why_no_namespaces():
     def attempt():
         try:
-            _mount_private_shm("1m")
+            _unshare_mounts()
+            mount("shm", "/dev/shm", "tmpfs")
             _check(_libc.unshare(_CLONE_NEWPID))
         except OSError as error:
             return error.strerror
 
-    return in_child(attempt)
+    return in_child(attempt) if sys.platform == "linux" else "only Linux has namespaces"
 
 
-def with_private_shm(size, function):
-    """What `function()` returns in a process that has an empty /dev/shm of that size."""
+def with_private_mounts(function):
+    """What `function()` returns in a process whose mounts no other sees."""
     if reason := _why_no_namespaces():
         pytest.skip(f"this system does not let us unshare mounts and pids: {reason}")
 
     def run():
-        _mount_private_shm(size)
+        _unshare_mounts()
         return function()
 
     return in_child(run)
+
+
+def with_private_shm(size, function):
+    """Likewise, where caches go to an empty /dev/shm of that size."""
+
+    def run():
+        mount("shm", "/dev/shm", "tmpfs", options=f"size={size},mode=1777")
+        os.environ["SHMCACHE_DIR"] = "/dev/shm"
+        return function()
+
+    return with_private_mounts(run)
 
 
 def as_pid_one(function):
