@@ -23,15 +23,18 @@ class RedisServer:
             pytest.skip("redis-server is not installed")
         self._directory = tempfile.TemporaryDirectory()
         self._options, self._config = options, config
-        self.path = f"{self._directory.name}/socket"
+        self.directory = self._directory.name
+        self.path = f"{self.directory}/socket"
         self.url = f"unix://{self.path}"
         self.start()
 
-    def start(self):
+    def start(self, *options):
         command = ["redis-server", self._config, "--port", "0", "--unixsocket", self.path]
         command += ["--save", ""]
         self.process = subprocess.Popen(
-            [*command, *self._options], cwd=self._directory.name, stdout=subprocess.DEVNULL
+            [*command, *self._options, *options],
+            cwd=self._directory.name,
+            stdout=subprocess.DEVNULL,
         )
         wait_until(self._accepts)
         self.admin = self.client()
@@ -73,8 +76,19 @@ def keep_locally(server, tier, key, value):
     wait_until(is_local_hit)
 
 
+def attempt(call, *args):
+    """The result, or the error from Redis."""
+    try:
+        return call(*args)
+    except redis.RedisError as error:
+        return error
+
+
 class Relay:
-    """Forwards to a RedisServer. A reply that contains `held` waits until `release` is set."""
+    """Forwards to a RedisServer. A reply that contains `held` waits until `release` is set.
+
+    After `forget`, each connection made so far ends at its next request, as behind a NAT.
+    """
 
     def __init__(self, server):
         self.path, self._target = server.path + "-relay", server.path
@@ -82,11 +96,14 @@ class Relay:
         self._sockets = [socket.socket(socket.AF_UNIX)]
         self._sockets[0].bind(self.path)
         self._sockets[0].listen()
-        self._threads = []
+        self._threads, self._forgotten = [], []
         self._spawn(self._accept)
 
     def client(self):
         return redis.Redis(unix_socket_path=self.path, socket_timeout=60)
+
+    def forget(self):
+        self._forgotten = list(self._sockets)
 
     def _spawn(self, target, *args):
         self._threads.append(threading.Thread(target=target, args=args, daemon=True))
@@ -104,6 +121,9 @@ class Relay:
     def _pump(self, source, target, replies):
         with contextlib.suppress(OSError):
             while data := source.recv(65536):
+                if not replies and source in self._forgotten:
+                    source.shutdown(socket.SHUT_RDWR)
+                    break
                 if replies and self.held and self.held in data:
                     self.holding.set()
                     self.release.wait()

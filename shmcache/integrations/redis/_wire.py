@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import TypeVar
 
-from shmcache._native import stored_key
+from shmcache._native import original_key, stored_key
 from shmcache._raw import RawCache
 from shmcache._types import Key
 from shmcache.errors import CorruptCache, EntryTooLarge, SerializerError
@@ -74,6 +74,8 @@ class Names:
         name = remote[len(self.prefix) :]
         if name.startswith(_OTHER_KEY + b"b"):
             return name[2:]
+        if name.startswith(_OTHER_KEY + b"p"):
+            return original_key(name[2:])
         if name.startswith(_OTHER_KEY + b"i"):
             return _as_int(name[2:])
         try:

@@ -4,6 +4,7 @@ import datetime
 import json
 import pickle
 import threading
+import uuid
 
 import pytest
 import redis
@@ -11,7 +12,7 @@ import redis.asyncio
 from processes import race, wait_until
 from redis_support import RedisServer, free_port, keep_locally
 
-from shmcache import CacheClosed, EntryTooLarge, SerializerError
+from shmcache import UNCHANGED, CacheClosed, EntryTooLarge, SerializerError
 from shmcache.integrations.redis import TieredCache
 
 VALUES = [
@@ -99,6 +100,25 @@ def test_delete_prefix_keeps_to_the_prefix_s_type(new_host):
     tier.set_many({"ab": 1, "b": 2, b"ab": 3, 4: 4})
     assert (tier.delete_prefix("a"), tier.delete_prefix(""), tier.delete_prefix(b"a")) == (1, 1, 1)
     assert tier.delete_many([4, 5]) == 1
+
+
+def test_keys_and_ttl_tell_what_redis_holds(new_host):
+    tier, keys = new_host(), {"a*", "ab", b"a", 1, ("a", 1.5), uuid.UUID(int=1)}
+    tier.set_many(dict.fromkeys(keys, 0))
+    assert tier.get_or_load("a load", lambda: set(tier.keys()) == keys, 100)
+    assert (list(tier.keys("a*")), list(tier.keys(b""))) == (["a*"], [b"a"])
+    assert sorted(tier.keys("")) == ["a load", "a*", "ab"]
+    assert tier.ttl("ab") is None and 0 < tier.ttl("a load") <= 100
+    with pytest.raises(KeyError):
+        tier.ttl("absent")
+
+
+def test_transform_may_decline_to_write(redis_server, new_host):
+    tier = new_host()
+    tier.set("k", [1])
+    assert tier.transform("k", lambda old: old.clear() or UNCHANGED, ttl=5) == [1]
+    assert tier.transform("absent", lambda old: UNCHANGED, 0) == 0
+    assert redis_server.admin.keys() == [b"app:k"] and tier.ttl("k") is None
 
 
 def test_add_and_incr_are_atomic_across_hosts(new_host):

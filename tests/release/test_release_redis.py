@@ -1,0 +1,51 @@
+"""Workers of the release and of today share a host, its heartbeat and its Redis."""
+
+import importlib
+
+import pytest
+from processes import Flag, wait_until
+from redis_support import keep_locally
+
+
+@pytest.mark.parametrize("first", ["release", "today"])
+def test_either_listens_for_both_and_the_other_follows_it(
+    cache, redis_server, new_host, as_release, first
+):
+    may_start, started, may_check, checked, may_close = (Flag() for _ in range(5))
+
+    def assert_follows(tier, key):
+        for number in range(2):
+            redis_server.client().set(f"app:{key}", number)
+            keep_locally(redis_server, tier, key, number)
+
+    def worker(old):
+        tiered = importlib.import_module("shmcache.integrations.redis").TieredCache
+        may_start.wait()
+        with tiered(old.Cache(cache.name), redis_server.client(), "app:", max_staleness=60) as tier:
+            wait_until(lambda: tier.listening)
+            started.set()
+            may_check.wait()
+            assert_follows(tier, "theirs")
+            assert tier.get_or_load("loaded", lambda: "release") == "release"
+            checked.set()
+            may_close.wait()
+            if first == "today":
+                assert_follows(tier, "alone")
+
+    child = as_release(worker)
+    if first == "release":
+        may_start.set()
+        started.wait()
+    ours = new_host(cache, max_staleness=60)
+    wait_until(lambda: ours.listening)
+    may_start.set()
+    assert_follows(ours, "ours")
+    assert ours.get_or_load("also", lambda: may_check.set() or checked.wait() or 1) == 1
+    assert ours.get_many(["loaded", "also"]) == {"loaded": "release", "also": 1}
+    assert len(redis_server.listeners()) == 1
+    if first == "today":
+        ours.close()
+    may_close.set()
+    child.result()
+    if first == "release":
+        assert_follows(ours, "alone")
