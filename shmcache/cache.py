@@ -22,6 +22,7 @@ from shmcache._region.failures import Status
 from shmcache._region.region import Region
 from shmcache._sweeper import Sweeper
 from shmcache._types import TTL, UNCHANGED, Entry, Key, Progress, SegmentStats, Stats
+from shmcache.codec import MissingClass
 from shmcache.errors import CorruptCache
 from shmcache.layout import Encoding, Flag
 
@@ -126,14 +127,20 @@ class Cache(Handle):
         raw.ttl_ms(ttl)
         while True:
             seen = raw.read_raw(key)
-            if seen is None and default is ...:
+            try:
+                old = default if seen is None else raw.decode(seen[0], seen[1])
+                found = seen
+            except MissingClass:
+                old, found = default, None
+            if found is None and default is ...:
                 raise KeyError(key)
-            value = fn(default if seen is None else raw.decode(seen[0], seen[1]))
+            value = fn(old)
             if value is UNCHANGED:
-                return default if seen is None else raw.decode(seen[0], seen[1])
+                return default if found is None else raw.decode(found[0], found[1])
             if isinstance(value, memoryview):
                 value = bytes(value)
-            if raw.write_if(key, value, ttl, seen, keep_deadline=ttl is ...):
+            keep_deadline = ttl is ... and found is not None
+            if raw.write_if(key, value, ttl, seen, keep_deadline=keep_deadline):
                 return value
 
     def lock(self, name: str | bytes | int) -> Lock:
@@ -150,7 +157,10 @@ class Cache(Handle):
         seen = raw.read_raw(key)
         if seen is None or seen[0] in (Encoding.INT, Encoding.FLOAT):
             return
-        value = raw.decode(seen[0], seen[1])
+        try:
+            value = raw.decode(seen[0], seen[1])
+        except MissingClass as error:
+            raise TypeError(f"the value of {key!r} is not a number; set a number first") from error
         if type(value) not in (int, float):
             raise TypeError(
                 f"the value of {key!r} is a {type(value).__name__}, not an int or a float; "

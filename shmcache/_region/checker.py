@@ -10,6 +10,8 @@ import mmh3
 
 from shmcache import layout
 from shmcache._region.header import Header
+from shmcache.codec import reader
+from shmcache.errors import CorruptCache, SerializerError
 from shmcache.layout import CONTROL, ENTRY, Book, Encoding, KeyType
 
 _MAX_PROBLEMS = 20
@@ -117,6 +119,14 @@ class _Segment:
             return "is in neither of its key's buckets"
         if (slot ^ (high | layout.SLOT_TAKEN)) & layout.SLOT_TAG_MASK:
             return "has another key's tag"
+        if encoding in (Encoding.MSGPACK, Encoding.MSGPACK_EXT):
+            start = entry.start + ENTRY.size + len(key_bytes)
+            try:
+                reader.read(self.log[start : start + length])
+            except CorruptCache:
+                return "has a value that does not decode"
+            except SerializerError:  # It is sound, as far as this process can tell.
+                pass
         return ""
 
     def _book_problems(self, live: list[_Stored], hot_bytes: int) -> Iterator[str]:

@@ -20,12 +20,11 @@ from shmcache.cli._keys import (
     show_literal,
 )
 from shmcache.cli._output import Failure, counted, flush, is_terminal, say, table, to_bytes, write
-from shmcache.cli._values import print_value, read_value
-from shmcache.errors import SerializerError
+from shmcache.cli._values import print_value, read_value, type_label
+from shmcache.codec import reader
 from shmcache.layout import Encoding
 from shmcache.units import format_duration, format_size
 
-_ABSENT = object()
 _UNREADABLE: dict[int, str] = {
     Encoding.PICKLE: "pickled",
     Encoding.CUSTOM: "encoded by a custom serializer",
@@ -176,19 +175,15 @@ def _read_raw(cache: Cache, key: Key) -> tuple[int, bytes, int, int | None]:
 
 
 def _peek(cache: Cache, key: Key) -> object:
-    try:
-        value = cache.peek(key, _ABSENT)
-    except SerializerError as error:
-        encoding, data, _, _ = _read_raw(cache, key)
-        if encoding not in _UNREADABLE:
-            raise
+    encoding, data, _, _ = _read_raw(cache, key)
+    if encoding in _UNREADABLE:
         raise Failure(
             f"the value of {brief(key)} is {_UNREADABLE[encoding]}, which the command line never "
             f"decodes; --raw writes its {format_size(len(data))} as stored"
-        ) from error
-    if value is _ABSENT:
-        raise missing_key(cache, key)
-    return value
+        )
+    if encoding in (Encoding.MSGPACK, Encoding.MSGPACK_EXT):
+        return reader.read(data)
+    return RawCache(cache).decode(encoding, data)
 
 
 def _print_info(cache: Cache, key: Key) -> None:
@@ -198,7 +193,7 @@ def _print_info(cache: Cache, key: Key) -> None:
         expires = f"{_moment(deadline_ms)} (in {_time_left(deadline_ms)})"
     rows = [
         ("key", show_literal(key)),
-        ("type", _UNREADABLE.get(encoding) or type(_peek(cache, key)).__name__),
+        ("type", _UNREADABLE.get(encoding) or type_label(_peek(cache, key))),
         ("size", format_size(len(data))),
         ("created", _moment(created_ms)),
         ("expires", expires),

@@ -4,6 +4,7 @@ import json
 import sys
 
 from shmcache.cli._output import Failure, is_terminal, say, to_bytes, write
+from shmcache.codec.reader import StandIn
 from shmcache.units import format_size
 
 # JSON can be much longer than the value it stands for, through indentation and escapes.
@@ -74,8 +75,20 @@ def print_value(value: object, *, as_json: bool = False) -> None:
         sys.set_int_max_str_digits(digits)
 
 
+def type_label(value: object) -> str:
+    if isinstance(value, StandIn):
+        return f"{value.description.module}.{value.name}"
+    return type(value).__name__
+
+
+def _content(value: object) -> object:
+    if isinstance(value, StandIn):
+        return value.content()
+    raise TypeError(f"it holds a {type(value).__name__}")
+
+
 def _to_json(value: object) -> str:
     try:
-        return json.dumps(value, allow_nan=False)
+        return json.dumps(value, allow_nan=False, default=_content)
     except (TypeError, ValueError) as error:
         raise Failure(f"the value has no JSON form ({error}); leave out --json") from None

@@ -8,6 +8,9 @@ from typing import Any
 
 from shmcache._native import pack as _pack
 from shmcache._native import unpack as _unpack
+from shmcache.codec._classes import MissingClass
+
+__all__ = ["MAX_DEPTH", "MissingClass", "pack", "unpack"]
 
 MAX_DEPTH = 256
 

@@ -1,6 +1,7 @@
-"""The forms of numpy's arrays and scalars. They are asked for only once numpy is imported."""
+"""The forms of numpy's arrays and scalars. numpy is imported only to read one."""
 
 import functools
+import importlib
 import json
 import re
 import sys
@@ -21,6 +22,11 @@ _AS_PYTHON: dict[str, tuple[type, Any]] = {
     "U": (str, str.__str__),
     "S": (bytes, bytes.__bytes__),
 }
+
+
+@functools.cache
+def _numpy() -> Any:
+    return importlib.import_module("numpy")
 
 
 def form_of(cls: type) -> Form | None:
@@ -58,7 +64,7 @@ def join_array(text: str, shape: tuple[int, ...], fortran: bool, data: Any) -> A
     if -1 in shape:  # numpy would divide by the size of an item, which may be 0.
         raise ValueError("an array has a negative length")
     dtype = _structured_dtype(text) if text.startswith("{") else _simple_dtype(text)
-    array = sys.modules["numpy"].ndarray(shape, dtype, data, 0, None, "F" if fortran else "C")
+    array = _numpy().ndarray(shape, dtype, data, 0, None, "F" if fortran else "C")
     if array.nbytes != len(data):
         raise ValueError("an array's data does not fit its shape")
     return array
@@ -100,11 +106,11 @@ def _describe(dtype: Any) -> object:
 def _simple_dtype(text: str) -> Any:
     if not _SIMPLE_DTYPE.fullmatch(text):
         raise ValueError("not a dtype")
-    return sys.modules["numpy"].dtype(text)
+    return _numpy().dtype(text)
 
 
 def _structured_dtype(text: str) -> Any:
-    make = sys.modules["numpy"].dtype
+    make = _numpy().dtype
 
     def build(description: Any) -> Any:
         match description:

@@ -18,6 +18,7 @@ from shmcache._raw import RawCache
 from shmcache._region.heartbeat import DEFAULT_STALENESS, Heartbeat, read_note
 from shmcache._types import Key
 from shmcache.cache import Cache
+from shmcache.codec import MissingClass
 from shmcache.errors import CacheClosed, CacheFull, EntryTooLarge, LockTimeout
 from shmcache.integrations.redis._client import Server, checked, subscribe
 from shmcache.integrations.redis._errands import MAX_USED_KEYS
@@ -264,7 +265,10 @@ class NearCache:
                 continue
             ttl_ms, (encoding, data) = replies[2 * index + 1], from_redis(stored)
             deadline_ms = None if ttl_ms == _NEVER else asked_ms + max(ttl_ms, 0)
-            found[index] = decode(cache, remotes[index], encoding, data), deadline_ms
+            try:
+                found[index] = decode(cache, remotes[index], encoding, data), deadline_ms
+            except MissingClass:
+                continue
             if not fill or ttl_ms == _ABSENT:
                 continue
             with contextlib.suppress(EntryTooLarge, CacheFull, LockTimeout):

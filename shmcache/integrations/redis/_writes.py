@@ -9,7 +9,8 @@ from typing import Any
 import redis
 
 from shmcache._types import TTL, UNCHANGED, Key
-from shmcache.errors import CacheError
+from shmcache.codec import MissingClass
+from shmcache.errors import CacheError, SerializerError
 from shmcache.integrations.redis import _scripts as scripts
 from shmcache.integrations.redis._client import checked
 from shmcache.integrations.redis._near import NearCache
@@ -21,6 +22,9 @@ from shmcache.integrations.redis._wire import (
     starting_with,
     to_redis,
 )
+from shmcache.layout import Encoding
+
+_ABSENT = object()
 
 
 class WritingCache(NearCache):
@@ -30,7 +34,20 @@ class WritingCache(NearCache):
 
     def add(self, key: Key, value: Any, ttl: TTL = ...) -> bool:
         """Store a value only if the key is absent. Return whether it was stored."""
-        return self._put(key, value, ttl, only_if_absent=True)
+        return self._put(key, value, ttl, only_if_absent=True) or self._put_over_miss(
+            key, value, ttl
+        )
+
+    def _put_over_miss(self, key: Key, value: Any, ttl: TTL) -> bool:
+        """A value whose class this process lacks reads as absent, so `add` may replace it."""
+        remote = self._names.remote(key)
+        old = self._redis().read("GET", remote)
+        if old is None or from_redis(old)[0] != Encoding.MSGPACK_EXT:
+            return False
+        with contextlib.suppress(SerializerError):
+            if self._decode(remote, old) is _ABSENT:
+                return self._replace(remote, old, value, self._raw.ttl_ms(ttl), keep=False)
+        return False
 
     def _put(self, key: Key, value: Any, ttl: TTL, *, only_if_absent: bool) -> bool:
         remote, ttl_ms = self._names.remote(key), self._raw.ttl_ms(ttl)
@@ -159,19 +176,33 @@ class WritingCache(NearCache):
     def _transform(
         self, key: Key, fn: Callable[[Any], Any], default: Any, ttl_ms: int, *, keep: bool
     ) -> Any:
-        remote, cache = self._names.remote(key), self._raw
+        remote = self._names.remote(key)
         while True:
             old = self._redis().read("GET", remote)
-            if old is None and default is ...:
+            start = self._decode(remote, old)
+            is_absent = start is _ABSENT
+            if is_absent and default is ...:
                 raise KeyError(key)
-            value = fn(default if old is None else decode(cache, remote, *from_redis(old)))
+            value = fn(default if is_absent else start)
             if value is UNCHANGED:
-                return default if old is None else decode(cache, remote, *from_redis(old))
-            seen = "" if old is None else hashlib.sha1(old, usedforsecurity=False).hexdigest()
-            arguments = seen, to_redis(cache, value), ttl_ms, "keep" if keep else ""
-            with self._dropping(remote):
-                if self._run(scripts.SET_IF_UNCHANGED, [remote], *arguments):
-                    return value
+                return default if is_absent else self._decode(remote, old)
+            if self._replace(remote, old, value, ttl_ms, keep=keep and not is_absent):
+                return value
+
+    def _decode(self, remote: bytes, stored: bytes | None) -> Any:
+        try:
+            return _ABSENT if stored is None else decode(self._raw, remote, *from_redis(stored))
+        except MissingClass:
+            return _ABSENT
+
+    def _replace(
+        self, remote: bytes, old: bytes | None, value: Any, ttl_ms: int, *, keep: bool
+    ) -> bool:
+        """Store the value if Redis still holds `old`. With `keep`, its deadline stays."""
+        seen = "" if old is None else hashlib.sha1(old, usedforsecurity=False).hexdigest()
+        arguments = seen, to_redis(self._raw, value), ttl_ms, "keep" if keep else ""
+        with self._dropping(remote):
+            return bool(self._run(scripts.SET_IF_UNCHANGED, [remote], *arguments))
 
     def _run(self, script: str, keys: list[bytes], *arguments: object) -> Any:
         return self._redis().write("EVAL", script, len(keys), *keys, *arguments)
