@@ -51,14 +51,16 @@ void policy_age_buckets(struct shm_segment *segment, uint64_t first, uint64_t en
     }
 }
 
-uint64_t policy_judge(struct shm_hold *hold, uint64_t word, uint64_t incoming_bytes,
-                      enum policy_spare spare) {
+uint64_t policy_judge(struct shm_hold *hold, uint64_t word, uint64_t entry_bytes,
+                      uint64_t incoming_bytes, enum policy_spare spare) {
     if (is_random(hold))
         return spare == SPARE_USED && next_random(hold) & 1 ? 0 : POLICY_EVICT;
     uint64_t use = word & SLOT_USE_MASK, hot = book(hold->segment, BOOK_HOT_BYTES);
     uint64_t evictable =
         u64_less(book(hold->segment, BOOK_LIVE_BYTES), policy_protected_bytes(hold));
-    if (!(word & SLOT_HOT) && hot > HOT_LIMIT(evictable))
+    /* An entry that is itself much of that fifth proves nothing about its own age. */
+    uint64_t own = entry_bytes > hold->segment->ring_bytes / 12 ? entry_bytes : 0;
+    if (!(word & SLOT_HOT) && hot + own > HOT_LIMIT(evictable))
         use = u64_max(use, SLOT_RECENT);
     if (spare != SPARE_USED && use < spare * SLOT_USE_ONE)
         return POLICY_EVICT;

@@ -36,6 +36,7 @@ SHM_INLINE uint16_t *policy_ghost(const struct shm_hold *hold, uint64_t word) {
 #define HAND_BUCKET (256 * BUCKET_SLOTS)
 
 #define FEW_ENTRIES 64
+#define HANDFUL_ENTRIES 8
 
 /* Few entries of this size fill the segment. */
 SHM_INLINE bool policy_is_bulky(const struct shm_segment *segment, uint64_t bytes) {
@@ -51,12 +52,16 @@ void policy_age_buckets(struct shm_segment *segment, uint64_t first, uint64_t en
 _Static_assert(HAND_BUCKET <= SHM_MIN_RING_BYTES, "policy_age divides by their ratio");
 
 /* Advances the hand for `bytes` of growth: by their share of the ring, or by a slot and a half
- * if that is more. */
+ * if that is more. Among a handful of entries, part of a lap would age one and spare an older one,
+ * with no others to choose from. There each write makes a lap, so use counts give the order. */
 SHM_INLINE void policy_age(struct shm_hold *hold, uint64_t bytes) {
     struct shm_segment *segment = hold->segment;
     uint64_t share = bytes * segment->buckets / (segment->ring_bytes / HAND_BUCKET);
     uint64_t from = word_get(&segment->control->hand);
     uint64_t to = from + HAND_LAPS * u64_max(share, HAND_BUCKET * 3 / 2 / BUCKET_SLOTS);
+    if (unlikely(bytes * (HANDFUL_ENTRIES + 1) > segment->ring_bytes) &&
+        book(segment, BOOK_ENTRIES) < HANDFUL_ENTRIES)
+        to = from + (uint64_t)segment->buckets * HAND_BUCKET;
     word_set(&segment->control->hand, to);
     if (from / HAND_BUCKET != to / HAND_BUCKET)
         policy_age_buckets(segment, from / HAND_BUCKET, to / HAND_BUCKET);
@@ -65,8 +70,8 @@ SHM_INLINE void policy_age(struct shm_hold *hold, uint64_t bytes) {
 /* The marks a new key starts with: hot if it was dropped cold a short while ago. */
 uint64_t policy_admit(struct shm_hold *hold, uint64_t tag, uint64_t bytes);
 /* For an evictable entry at the tail: the marks to move it with, or POLICY_EVICT. */
-uint64_t policy_judge(struct shm_hold *hold, uint64_t word, uint64_t incoming_bytes,
-                      enum policy_spare spare);
+uint64_t policy_judge(struct shm_hold *hold, uint64_t word, uint64_t entry_bytes,
+                      uint64_t incoming_bytes, enum policy_spare spare);
 void policy_evict(struct shm_hold *hold, shm_word *slot, const struct shm_entry *entry);
 /* Empties a slot in one of the key's two full buckets; or SHM_SLOTS_FULL, having changed nothing.
  */

@@ -27,9 +27,9 @@
 #include "policy.h"
 #include "sweep.h"
 
-/* Second chances that one write may hand out, unless only recent entries stand in its way. */
+/* Second chances that any write may hand out. */
 #define MAX_CHANCES 32
-/* The most that one write moves for headroom, as a multiple of its own size. */
+/* The most that one write moves or evicts by choice, as a multiple of its own size. */
 #define MAX_PACE 256
 
 SHM_INLINE uint64_t reserve_for(uint64_t largest_bytes, uint64_t bytes) {
@@ -110,29 +110,60 @@ SHM_INLINE void pass_entry(struct shm_segment *segment, const struct shm_entry *
 
 struct effort {
     uint64_t moved_bytes;
+    uint64_t spared_bytes; /* Those of them that had a second chance. */
+    uint64_t evicted_bytes;
     uint64_t chances;
     uint64_t tiny_bytes;
+    bool gave_up; /* On finding an entry that is not recent. */
 };
 
 SHM_INLINE bool is_spent(const struct effort *effort, uint64_t bytes) {
     return effort->chances >= MAX_CHANCES && effort->moved_bytes >= 4 * bytes;
 }
 
-/* For a write that has to have room. It crosses any run of recent entries, but if the run is the
- * whole segment, writes do not try that again until the hand has made a lap. */
-static enum policy_spare still_spared(struct shm_segment *segment, const struct effort *effort,
+/* Whether the write has moved its share of a lap, by the headroom that it leaves. At that pace a
+ * lap of entries that stay uses up 63% of the headroom, and at half of it, 86%. */
+SHM_INLINE bool has_kept_pace(const struct shm_segment *segment, const struct space *space,
+                              const struct effort *effort, uint64_t bytes, uint64_t slowdown) {
+    uint64_t live = book(segment, BOOK_LIVE_BYTES);
+    uint64_t headroom = space->free_bytes - space->needed_bytes + 1;
+    uint64_t pace = u64_min(live / (slowdown * headroom) + 1, MAX_PACE);
+    return effort->moved_bytes >= u64_min(pace * bytes, live);
+}
+
+/* Within the hand's last lap, a write found nothing but recent entries. */
+SHM_INLINE bool is_overrun(const struct shm_segment *segment) {
+    uint64_t since = word_get(&segment->control->overrun_hand);
+    return since &&
+           word_get(&segment->control->hand) - since < (uint64_t)segment->buckets * HAND_BUCKET;
+}
+
+/* For a write that could do without more room, and has met an entry that the policy keeps. */
+SHM_INLINE bool has_spared_enough(const struct shm_segment *segment, const struct space *space,
+                                  const struct effort *effort, uint64_t bytes) {
+    if (effort->moved_bytes >= book(segment, BOOK_LIVE_BYTES))
+        return true;
+    return is_spent(effort, bytes) &&
+           (is_overrun(segment) || has_kept_pace(segment, space, effort, bytes, 2));
+}
+
+/* For a write that has to have room. Thanks to the pace, it meets more recent entries than it may
+ * move only if they fill the segment. Some must then go, and writes stop looking for others. */
+static enum policy_spare still_spared(struct shm_segment *segment, struct effort *effort,
                                       uint64_t bytes) {
-    struct shm_control *control = segment->control;
-    uint64_t live = book(segment, BOOK_LIVE_BYTES), overrun = word_get(&control->overrun_hand);
-    if (effort->moved_bytes >= live) {
-        word_set(&control->overrun_hand, word_get(&control->hand));
-        return effort->moved_bytes >= 2 * live ? SPARE_NONE : SPARE_LATEST;
-    }
-    if (!is_spent(effort, bytes))
+    uint64_t live = book(segment, BOOK_LIVE_BYTES);
+    if (effort->moved_bytes < live && !is_spent(effort, bytes))
         return SPARE_USED;
-    if (!overrun || word_get(&control->hand) - overrun >= (uint64_t)segment->buckets * HAND_BUCKET)
+    if (!effort->gave_up &&
+        (effort->spared_bytes >= MAX_PACE * bytes || effort->moved_bytes >= live)) {
+        word_set(&segment->control->overrun_hand, word_get(&segment->control->hand));
+        effort->gave_up = true;
+        effort->chances = MAX_CHANCES;
+    }
+    if (!effort->gave_up && !is_overrun(segment))
         return SPARE_RECENT;
-    return effort->chances >= 2 * MAX_CHANCES ? SPARE_NONE : SPARE_LATEST;
+    return effort->chances >= 2 * MAX_CHANCES || effort->moved_bytes >= 2 * live ? SPARE_NONE
+                                                                                 : SPARE_LATEST;
 }
 
 /* Where a few writes fill a segment, use counts say too little, and dropping a small entry frees
@@ -161,25 +192,24 @@ static enum tail_outcome clear_tail(struct shm_hold *hold, shm_word *slot,
     }
     if (!kept && space->crowded && !policy_protects(hold->engine->policy, entry)) {
         enum policy_spare spare = optional ? SPARE_USED : still_spared(segment, effort, bytes);
-        uint64_t verdict = policy_judge(hold, word, bytes, spare);
+        uint64_t verdict = policy_judge(hold, word, entry->bytes, bytes, spare);
         if (verdict != POLICY_EVICT) {
-            if (optional &&
-                (is_spent(effort, bytes) || effort->moved_bytes >= book(segment, BOOK_LIVE_BYTES)))
+            if (optional && has_spared_enough(segment, space, effort, bytes))
                 return TAIL_SHARE_DONE;
             effort->chances++;
+            effort->spared_bytes += entry->bytes;
             marks = verdict;
         } else if (is_tiny(segment, entry, effort, bytes)) {
             effort->tiny_bytes += entry->bytes;
+        } else if (optional && effort->evicted_bytes >= MAX_PACE * bytes) {
+            return TAIL_SHARE_DONE;
         } else {
             policy_evict(hold, slot, entry);
+            effort->evicted_bytes += entry->bytes;
             return TAIL_CLEARED;
         }
-    } else if (optional) {
-        /* At this pace the headroom outlasts a whole lap of live entries. */
-        uint64_t headroom = space->free_bytes - space->needed_bytes + 1;
-        uint64_t pace = u64_min(book(segment, BOOK_LIVE_BYTES) / headroom + 1, MAX_PACE);
-        if (effort->moved_bytes >= u64_min(pace * bytes, book(segment, BOOK_LIVE_BYTES)))
-            return TAIL_SHARE_DONE;
+    } else if (optional && has_kept_pace(segment, space, effort, bytes, 1)) {
+        return TAIL_SHARE_DONE;
     }
     if (entry->bytes > space->free_bytes || !commit_move(hold, slot, entry, marks))
         return TAIL_DAMAGED;

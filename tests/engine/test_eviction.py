@@ -17,7 +17,7 @@ from accounting import (
 )
 from processes import sealed, unseal
 
-from shmcache import CacheFull
+from shmcache import CacheFull, layout
 
 VALUE = bytes(200)
 ENTRY_BYTES = entry_bytes(8, len(VALUE))
@@ -292,3 +292,50 @@ def test_a_write_finds_room_when_every_entry_is_busy(new_cache):
         cache.set(key, VALUE)
         assert len(cache.get_many(keys)) > min(key, 0.9 * capacity(cache))
     assert_sound(cache)
+
+
+@pytest.mark.parametrize(
+    ("segments", "busy_share", "other_share", "read_after"),
+    [(1, 4, 4, 2), (1, 6, 6, 2), (4, 4, 4, 0), (4, 6, 6, 2), (4, 5, 150, 0), (16, 8, 240, 0)],
+)
+def test_a_large_value_that_is_only_read_stays(
+    new_cache, segments, busy_share, other_share, read_after
+):
+    """The shares are of one segment. Each busy value is read in every tenth of the writes."""
+    cache = new_cache("512KB", segments=segments, hash_seed=1)
+    segment_bytes = cache.stats().capacity_bytes // segments
+    busy, other = bytes(segment_bytes // busy_share), bytes(segment_bytes // other_share)
+    held = segments * (other_share - 2)
+    cache.set(key := "busy", busy)
+    for number in range(max(20 * held, 2000)):
+        if number % max(held // 10, 1) == 0:
+            assert cache.get(key) == busy
+        if number % (2 * held) == 0:
+            cache.set(key := f"busy {number}", busy)
+        cache.set(number, other)
+        cache.get(number - read_after)
+    assert_sound(cache)
+
+
+def tail_bytes(cache):
+    """How far the tail of a cache's only segment has come."""
+    region = cache._current()
+    tail = layout.CONTROL.read(region.memory.view, "tail", region.geometry.segments_offset)
+    return (tail >> 32) * region.geometry.ring_bytes + (tail & 0xFFFFFFFF) * 8
+
+
+@pytest.mark.parametrize("busy_share", [0.7, 1])
+def test_no_write_pays_for_a_whole_run_of_busy_keys(new_cache, busy_share):
+    cache = new_cache("4MB", hash_seed=1)
+    held = capacity(cache)
+    write(cache, range(filled := held * 99 // 100))
+    busy = range(int(busy_share * filled))
+    cache.get_many(busy)
+    steps = []
+    for number in range(held, held * 11 // 10):
+        before = tail_bytes(cache)
+        cache.set(number, VALUE)
+        steps.append(tail_bytes(cache) - before)
+    assert sum(steps) > len(busy) * ENTRY_BYTES
+    assert max(steps) < 600 * ENTRY_BYTES
+    assert share_kept(cache, busy) >= (1 if busy_share < 1 else 0.89)
