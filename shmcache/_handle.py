@@ -19,10 +19,7 @@ from shmcache._options import (
     Serializer,
     SerializerOption,
     check_name,
-    entry_size_bytes,
-    group_id,
     options_of,
-    size_bytes,
     unknown_option,
 )
 from shmcache._process import forks
@@ -45,14 +42,14 @@ class Handle(CacheBase):
         name: str,
         size: int | str | None = None,
         *,
-        segments: int | None = None,
-        max_entries: int | None = None,
+        segments: int | str | None = None,
+        max_entries: int | str | None = None,
         max_entry_size: int | str | None = None,
-        max_processes: int | None = None,
+        max_processes: int | str | None = None,
         policy: str | None = None,
-        track_key_hits: bool | None = None,
-        hash_seed: int | None = None,
-        mode: int | None = None,
+        track_key_hits: bool | str | None = None,
+        hash_seed: int | str | None = None,
+        mode: int | str | None = None,
         group: int | str | None = None,
         default_ttl: Seconds | None = None,
         serializer: SerializerOption = "msgpack",
@@ -67,21 +64,23 @@ class Handle(CacheBase):
         """Create the cache, or attach to it if it exists. docs/api.md describes the options."""
         if _unknown:
             raise unknown_option(min(_unknown), options_of(Handle.__init__))
-        wanted = RegionOptions(
-            size_bytes(size),
-            segments,
-            max_entries,
-            max_processes,
-            policy,
-            track_key_hits,
-            hash_seed,
-            mode,
-            group_id(group),
-            entry_size_bytes(max_entry_size),
+        wanted = RegionOptions.parse(
+            size=size,
+            segments=segments,
+            max_entries=max_entries,
+            max_entry_size=max_entry_size,
+            max_processes=max_processes,
+            policy=policy,
+            track_key_hits=track_key_hits,
+            hash_seed=hash_seed,
+            mode=mode,
+            group=group,
         )
         options = HandleOptions.parse(
             default_ttl, serializer, lock_timeout, sweep_interval, owner, local_size
         )
+        for message in wanted.doubts():
+            warnings.warn(message, OptionsWarning, stacklevel=2)
         region, created = self._open(name, wanted, placed(options, directory), exclusive=_exclusive)
         if not created:
             for message in wanted.differences(name, region.options(chosen_only=False)):

@@ -9,16 +9,21 @@ import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from datetime import timedelta
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias, TypeVar, cast
 
 from shmcache import layout
-from shmcache.units import format_size, parse_size
+from shmcache.units import format_size, parse_size, parse_ttl
 
 DEFAULT_SIZE = 32 * 1024 * 1024
 DEFAULT_LOCAL_SIZE = 32 * 1024 * 1024
 DEFAULT_MODE = 0o600
 SHM = "/dev/shm"
 NAME_PATTERN = re.compile(r"[A-Za-z0-9_.-]{1,64}")
+
+_FLAGS = dict.fromkeys(["true", "yes", "on", "1"], True)
+_FLAGS |= dict.fromkeys(["false", "no", "off", "0"], False)
+
+_T = TypeVar("_T")
 
 
 class Serializer(Protocol):
@@ -29,7 +34,7 @@ class Serializer(Protocol):
 
 
 Directory: TypeAlias = str | os.PathLike[str]
-Seconds: TypeAlias = int | float | timedelta
+Seconds: TypeAlias = int | float | timedelta | str
 SerializerOption: TypeAlias = Literal["msgpack", "pickle"] | Serializer
 
 
@@ -47,6 +52,11 @@ class RegionOptions:
     mode: int | None = None
     group: int | None = None
     max_entry_size: int | None = None
+
+    @classmethod
+    def parse(cls, **given: Any) -> "RegionOptions":
+        """Each may also be text, as an environment variable holds it."""
+        return cls(**{option: _parse(option, value) for option, value in given.items()})
 
     def __post_init__(self) -> None:
         if self.size is not None and self.size < layout.MIN_SIZE:
@@ -80,6 +90,15 @@ class RegionOptions:
             self.policy or layout.POLICIES[0],
             self.max_entry_size,
         )
+
+    def doubts(self) -> list[str]:
+        """One message for each option that is valid, but probably not what was meant."""
+        if not self.mode or not self.mode & 0o111:
+            return []
+        return [
+            f"mode={self.mode:#o} ({self.mode} in decimal) has an execute bit, which a cache has "
+            'no use for; write it in octal, as 0o660 or "660"'
+        ]
 
     def differences(self, name: str, live: "RegionOptions") -> list[str]:
         """One message for each option that was given and is not the live region's."""
@@ -128,6 +147,7 @@ class HandleOptions:
         local_size: int | str,
     ) -> "HandleOptions":
         if isinstance(serializer, str):
+            serializer = cast(SerializerOption, serializer.strip().lower())
             if serializer not in ("msgpack", "pickle"):
                 raise ValueError(
                     'serializer must be "msgpack", "pickle" or an object with dumps and loads, '
@@ -138,15 +158,24 @@ class HandleOptions:
         timeout = to_seconds("lock_timeout", lock_timeout)
         if not timeout >= 0:
             raise ValueError(f"lock_timeout must be zero or more seconds, not {lock_timeout!r}")
+        if isinstance(sweep_interval, str):
+            sweep_interval = _named("sweep_interval", parse_ttl, sweep_interval)
         interval = None if sweep_interval is None else to_seconds("sweep_interval", sweep_interval)
         if interval is not None and not 0 < interval < math.inf:
             raise ValueError(
                 f"sweep_interval must be above zero, not {sweep_interval!r}; use None for no sweeps"
             )
-        local_bytes = _named_size("local_size", local_size)
+        if isinstance(default_ttl, str):
+            default_ttl = _named("default_ttl", parse_ttl, default_ttl)
+        local_bytes = _named("local_size", parse_size, local_size)
         _check_int("local_size", local_bytes, 0, 1 << 50)
         return cls(
-            default_ttl, serializer, timeout, interval, _user_id(owner), local_size=local_bytes
+            default_ttl,
+            serializer,
+            timeout,
+            interval,
+            _account_id("owner", owner),
+            local_size=local_bytes,
         )
 
     def for_background(self) -> "HandleOptions":
@@ -171,39 +200,48 @@ def check_name(name: str) -> str:
     return name
 
 
-def size_bytes(size: int | str | None) -> int | None:
-    return None if size is None else parse_size(size)
-
-
-def entry_size_bytes(size: int | str | None) -> int | None:
-    return None if size is None else _named_size("max_entry_size", size)
-
-
-def _named_size(option: str, size: int | str) -> int:
+def _parse(option: str, value: Any) -> Any:
+    if value is None:
+        return None
+    if option in ("size", "max_entry_size"):
+        return _named(option, parse_size, value)
+    if option == "group":
+        return _account_id(option, value)
+    if not isinstance(value, str):
+        return value
+    if option == "policy":
+        return value.strip().lower().replace("_", "-")
+    if option == "track_key_hits":
+        return to_flag(option, value)
     try:
-        return parse_size(size)
+        return int(value, 8 if option == "mode" else 10)
+    except ValueError:
+        form = "octal, such as 660" if option == "mode" else "a whole number"
+        raise ValueError(f"{option} must be {form}, not {value[:80]!r}") from None
+
+
+def _named(option: str, parse: Callable[[Any], _T], value: object) -> _T:
+    try:
+        return parse(value)
     except (TypeError, ValueError) as error:
         raise type(error)(f"{option}: {error}") from None
 
 
-def group_id(group: int | str | None) -> int | None:
-    if isinstance(group, str):
+def _account_id(option: str, account: int | str | None) -> int | None:
+    """Of the owner or the group. As for chown, a name comes before a number."""
+    if isinstance(account, str):
+        text = account.strip()
         try:
-            return grp.getgrnam(group).gr_gid
+            return grp.getgrnam(text).gr_gid if option == "group" else pwd.getpwnam(text).pw_uid
         except KeyError:
-            raise ValueError(f"there is no group {group!r}; give its name or its gid") from None
-    _check_int("group", group, 0, (1 << 32) - 2)
-    return group
-
-
-def _user_id(owner: int | str | None) -> int | None:
-    if isinstance(owner, str):
-        try:
-            return pwd.getpwnam(owner).pw_uid
-        except KeyError:
-            raise ValueError(f"there is no user {owner!r}; give owner as a name or a uid") from None
-    _check_int("owner", owner, 0, (1 << 32) - 2)
-    return owner
+            if not text.isdecimal():
+                kind = "group" if option == "group" else "user"
+                raise ValueError(
+                    f"there is no {kind} {account!r}; give {option} as a name or a {kind[0]}id"
+                ) from None
+        account = int(text)
+    _check_int(option, account, 0, (1 << 32) - 2)
+    return account
 
 
 def _check_int(option: str, value: object, low: int, high: int) -> None:
@@ -222,7 +260,7 @@ def _check_mode(mode: int | None) -> None:
     if mode > 0o777 or mode & 0o600 != 0o600:
         raise ValueError(
             f"mode must be permission bits that let the owner read and write, such as 0o600 or "
-            f"0o660; not {mode:#o}"
+            f"0o660; not {mode:#o}, which is {mode} in decimal"
         )
     if mode & 0o002:
         raise ValueError(
@@ -231,7 +269,18 @@ def _check_mode(mode: int | None) -> None:
         )
 
 
+def to_flag(option: str, value: object) -> bool:
+    if not isinstance(value, str):
+        return bool(value)
+    if (flag := _FLAGS.get(value.strip().lower())) is None:
+        raise ValueError(f"{option} must be one of {', '.join(_FLAGS)}; not {value[:80]!r}")
+    return flag
+
+
 def to_seconds(option: str, value: object) -> float:
+    if isinstance(value, str):
+        seconds = _named(option, parse_ttl, value)
+        return math.inf if seconds is None else seconds
     if isinstance(value, timedelta):
         return value.total_seconds()
     if not isinstance(value, int | float) or isinstance(value, bool):

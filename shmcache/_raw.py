@@ -14,6 +14,7 @@ from shmcache._native import Claim, RawBase
 from shmcache._options import Directory, HandleOptions
 from shmcache._region.failures import Status
 from shmcache._types import Key, Progress
+from shmcache.errors import SerializerError
 from shmcache.layout import BUCKET_SLOTS
 
 _H = TypeVar("_H", bound=Handle)
@@ -21,6 +22,10 @@ _H = TypeVar("_H", bound=Handle)
 # Buckets to a step of an iterator, and to a lock hold of a purge.
 _KEY_BUCKETS = 32
 _PURGE_BUCKETS = 64
+
+
+class Unloadable(SerializerError):
+    """The entry is in the handle's own encoding, but its serializer cannot load it."""
 
 
 class RawCache(RawBase):
@@ -110,6 +115,11 @@ class RawCache(RawBase):
         """A claim, not yet taken, on one of the lock file's bytes that layout.py lists."""
         return Claim(self.handle._current().lock_file, byte, brief=brief)
 
+    def blame_serializer(self) -> None:
+        """From now on, whatever the handle's `loads` raises is the cause of an Unloadable."""
+        if self.handle._options.serializer != "msgpack":
+            self.handle._loads = partial(_load_or_blame, self.handle._loads)
+
     def scope(self) -> Hashable:
         """Equal for this process's handles of one cache, through a resize but not a destroy."""
         return self.handle.directory, self.handle.name, self.handle._current().lock_file.inode()
@@ -119,6 +129,15 @@ class RawCache(RawBase):
         options = self.handle._options.for_background()
         reopen = partial(Handle._opened, self.handle.name, None, options)
         return lambda: RawCache(reopen())
+
+
+def _load_or_blame(loads: Callable[[bytes], Any], data: bytes) -> Any:
+    try:
+        return loads(data)
+    except (MemoryError, RecursionError):  # These are this process's state, not the entry's.
+        raise
+    except Exception as error:
+        raise Unloadable(f"the stored value cannot be loaded: {error!r}") from error
 
 
 def inspect(kind: type[_H], name: str, directory: Directory | None = None) -> _H:

@@ -13,7 +13,7 @@ from shmcache._locks import Lock
 from shmcache._memo.decorator import Decorator, Memoized, memoize
 from shmcache._memo.loads import MAX_WAIT, MISSING, Loads
 from shmcache._memo.store import LocalStore
-from shmcache._options import HandleOptions, RegionOptions, Seconds, entry_size_bytes, size_bytes
+from shmcache._options import HandleOptions, RegionOptions, Seconds
 from shmcache._process import forks
 from shmcache._raw import RawCache
 from shmcache._region import resize, stats
@@ -301,8 +301,8 @@ class Cache(Handle):
         self,
         size: int | str | None = None,
         *,
-        segments: int | None = None,
-        max_entries: int | None = None,
+        segments: int | str | None = None,
+        max_entries: int | str | None = None,
         max_entry_size: int | str | None = None,
         progress: Progress | None = None,
     ) -> None:
@@ -310,8 +310,8 @@ class Cache(Handle):
 
         Shrinking evicts by the policy, or raises CacheFull and changes nothing.
         """
-        wanted = RegionOptions(
-            size_bytes(size), segments, max_entries, max_entry_size=entry_size_bytes(max_entry_size)
+        wanted = RegionOptions.parse(
+            size=size, segments=segments, max_entries=max_entries, max_entry_size=max_entry_size
         )
         if wanted == RegionOptions():
             raise TypeError("resize() needs a size, segments, max_entries or max_entry_size")

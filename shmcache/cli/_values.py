@@ -1,5 +1,6 @@
 """How values are read from a command line or stdin, and written to stdout."""
 
+import codecs
 import json
 import sys
 
@@ -9,24 +10,41 @@ from shmcache.units import format_size
 
 # JSON can be much longer than the value it stands for, through indentation and escapes.
 _JSON_SLACK = 16
+_TEXT_SLACK = 4  # UTF-32.
 _CHUNK_BYTES = 1 << 20
+# UTF-32's little-endian mark starts with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "UTF-32-LE",
+    codecs.BOM_UTF32_BE: "UTF-32-BE",
+    codecs.BOM_UTF16_LE: "UTF-16-LE",
+    codecs.BOM_UTF16_BE: "UTF-16-BE",
+    codecs.BOM_UTF8: "UTF-8",
+}
 
 
 def read_value(argument: str, *, as_json: bool, as_text: bool, max_entry_bytes: int) -> object:
     """The value that `set` was given. An argument of `-` stands for stdin."""
     if argument != "-":
         return _parse_json(argument) if as_json else argument
-    data = _read_stdin(max_entry_bytes, _JSON_SLACK if as_json else 1)
+    data = _read_stdin(max_entry_bytes, _JSON_SLACK if as_json else _TEXT_SLACK if as_text else 1)
     if as_json:
         return _parse_json(data)
-    if not as_text:
-        return data
+    return _decode(data) if as_text else data
+
+
+def _decode(data: bytes) -> str:
+    """UTF-8, unless a byte-order mark says otherwise."""
+    mark = next(filter(data.startswith, _MARKS), b"")
+    encoding = _MARKS.get(mark, "UTF-8")
+    remedy = "convert it with iconv, or leave out --text to store bytes"
+    # Text may hold NUL, but not in most of its odd or even bytes.
+    nuls = max(data[0::2].count(0), data[1::2].count(0))
+    if not mark and len(data) % 2 == 0 and nuls > max(len(data) // 4, 1):
+        raise ValueError(f"stdin looks like UTF-16 or UTF-32 without a byte-order mark; {remedy}")
     try:
-        return data.decode()
+        return data.decode(encoding).removeprefix("\ufeff")
     except UnicodeDecodeError as error:
-        raise ValueError(
-            f"stdin is not UTF-8 at byte {error.start}; leave out --text to store bytes"
-        ) from None
+        raise ValueError(f"stdin is not {encoding} at byte {error.start}; {remedy}") from None
 
 
 def _read_stdin(max_entry_bytes: int, slack: int) -> bytes:

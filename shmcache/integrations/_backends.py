@@ -7,15 +7,18 @@ import hashlib
 import inspect
 import logging
 import os
+import re
 import threading
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
-from shmcache._options import RegionOptions, check_name, options_of, size_bytes, unknown_option
+from shmcache._options import RegionOptions, check_name, options_of, unknown_option
+from shmcache._raw import RawCache, Unloadable
 from shmcache.cache import Cache
 from shmcache.errors import CacheFull, EntryTooLarge, OptionsWarning, SerializerError
+from shmcache.units import parse_ttl
 
 if TYPE_CHECKING:
     from shmcache.integrations.redis import TieredCache
@@ -28,6 +31,7 @@ _REFUSALS = (CacheFull, EntryTooLarge, SerializerError)
 _REDIS_OPTIONS = ["redis", "redis_prefix", "max_staleness", "serve_stale"]
 OPTIONS = [*options_of(Cache), *_REDIS_OPTIONS]
 
+_ABSENT = object()
 _logger = logging.getLogger("shmcache")
 
 
@@ -38,15 +42,22 @@ def shorten(key: str) -> str:
 
 
 class BackendStore:
-    """A cache that is opened on first use. Reads and deletes go straight to `cache`."""
+    """A cache that is opened on first use. Deletes go straight to `cache`.
 
-    def __init__(self, name: str, options: Mapping[str, Any]) -> None:
+    An entry whose reading raises `unreadable`, as after its class was renamed, counts as absent.
+    It stays until it is overwritten, since processes from before the deploy may still read it.
+    """
+
+    def __init__(
+        self, name: str, options: Mapping[str, Any], unreadable: type[SerializerError] = Unloadable
+    ) -> None:
+        self._unreadable = unreadable
         for option in options:
             if option not in OPTIONS:
                 raise unknown_option(option, OPTIONS)
             if option in _REDIS_OPTIONS and "redis" not in options:
                 raise TypeError(f"option {option!r} needs the option 'redis', a URL or a client")
-        RegionOptions(size_bytes(options.get("size")), policy=options.get("policy"))
+        RegionOptions.parse(size=options.get("size"), policy=options.get("policy"))
         if options.get("default_ttl") is not None:
             warnings.warn(
                 "default_ttl has no effect in a framework's backend; set TIMEOUT in Django, "
@@ -56,7 +67,7 @@ class BackendStore:
             )
         self.name, self.options = check_name(name), dict(options)
         self._cache: Cache | TieredCache | None = None
-        self._logged: set[type] = set()
+        self._logged: set[str] = set()
         # A lock for each process, so that no fork leaves it taken. Each is made on first use, by
         # when gevent has patched `threading`.
         self._opening: dict[int, threading.RLock] = {}
@@ -77,7 +88,45 @@ class BackendStore:
         tier = {name: options.pop(name) for name in _REDIS_OPTIONS if name in options}
         options["serializer"] = _adapted(options["serializer"])
         cache = Cache(self.name, **options)
+        RawCache(cache).blame_serializer()
         return cache if tier.get("redis") is None else _in_front_of_redis(cache, **tier)
+
+    def get(self, key: str, default: Any = None) -> Any:
+        try:
+            return self.cache.get(key, default)
+        except self._unreadable as error:
+            self._log_unreadable(error)
+            return default
+
+    def get_many(self, keys: Collection[str]) -> dict[str, Any]:
+        try:
+            return self.cache.get_many(keys)
+        except self._unreadable:
+            found = {key: self.get(key, _ABSENT) for key in keys}
+            return {key: value for key, value in found.items() if value is not _ABSENT}
+
+    def has(self, key: str) -> bool:
+        return key in self.cache and not self._is_unreadable(key)
+
+    def _is_unreadable(self, key: str) -> bool:
+        cache = self.cache
+        try:
+            (cache.peek if isinstance(cache, Cache) else cache.get)(key)
+        except self._unreadable as error:
+            self._log_unreadable(error)
+            return True
+        return False
+
+    def _add(self, key: str, value: Any, ttl: float | None) -> bool:
+        if self.cache.add(key, value, _bounded(ttl)):
+            return True
+        if not self._is_unreadable(key):
+            return False
+        # Or the slower of two callers would delete what the other has added, and both would win.
+        with self.cache.lock(f"unreadable:{key}"):
+            if self._is_unreadable(key):
+                self.cache.delete(key)
+        return self.cache.add(key, value, _bounded(ttl))
 
     def set(self, key: str, value: Any, ttl: float | None) -> bool:
         """Return whether the write was accepted. Either way, the old value is gone."""
@@ -108,9 +157,9 @@ class BackendStore:
 
     def add(self, key: str, value: Any, ttl: float | None) -> bool:
         if _is_over(ttl):
-            return key not in self.cache
+            return not self.has(key)
         try:
-            return self.cache.add(key, value, _bounded(ttl))
+            return self._add(key, value, ttl)
         except _REFUSALS as refusal:
             self._log(refusal)
             return False
@@ -133,10 +182,14 @@ class BackendStore:
     def incr(self, key: str, delta: Any) -> Any:
         """Add atomically, keeping the deadline. KeyError if absent."""
         try:
-            return self.cache.incr(key, delta, initial=None)
-        except (OverflowError, TypeError):
+            with suppress(OverflowError, TypeError):
+                return self.cache.incr(key, delta, initial=None)
             # Not a machine number, but Python may still add it: a huge int, or a Decimal.
             return self.cache.transform(key, lambda old: old + delta)
+        except self._unreadable:
+            if self._is_unreadable(key):
+                raise KeyError(key) from None
+            raise
 
     def incr_or_create(self, key: str, delta: Any, ttl: float | None) -> Any:
         """Like `incr`, but an absent key starts from zero, with `ttl`. None if that is refused."""
@@ -145,7 +198,7 @@ class BackendStore:
                 with suppress(KeyError):
                     return self.incr(key, delta)
                 first = 0 + delta
-                if _is_over(ttl) or self.cache.add(key, first, _bounded(ttl)):
+                if _is_over(ttl) or self._add(key, first, ttl):
                     return first
             except _REFUSALS as refusal:
                 self.cache.delete(key)
@@ -153,13 +206,20 @@ class BackendStore:
                 return None
 
     def _log(self, refusal: Exception) -> None:
-        if type(refusal) not in self._logged:
-            self._logged.add(type(refusal))
+        self._log_first(type(refusal).__name__, "refused a write", refusal)
+
+    def _log_unreadable(self, error: SerializerError) -> None:
+        self._log_first("unreadable entry", "takes an entry for a miss", error)
+
+    def _log_first(self, kind: str, event: str, error: Exception) -> None:
+        if kind not in self._logged:
+            self._logged.add(kind)
             _logger.warning(
-                "cache %r refused a write: %s (this process logs only its first %s)",
+                "cache %r %s: %s (this process logs only its first %s)",
                 self.name,
-                refusal,
-                type(refusal).__name__,
+                event,
+                error,
+                kind,
             )
 
 
@@ -207,6 +267,11 @@ def shared_store(name: str, options: Mapping[str, Any]) -> BackendStore:
     store = BackendStore(name, options)
     stores.append(store)
     return store
+
+
+def parse_timeout(text: str) -> float | None:
+    """A framework's timeout may also be negative."""
+    return -1 if re.fullmatch(r"\s*-[0-9]+\s*", text) else parse_ttl(text)
 
 
 def _is_over(ttl: float | None) -> bool:

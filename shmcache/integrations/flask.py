@@ -1,6 +1,6 @@
 """A cachelib cache and Flask-Caching backend. docs/integrations.md describes its settings."""
 
-import pickle
+import math
 from collections.abc import Mapping
 from datetime import timedelta
 from typing import Any, Self
@@ -15,11 +15,16 @@ except ModuleNotFoundError as error:
     ) from error
 
 from shmcache.errors import SerializerError
-from shmcache.integrations._backends import MAX_KEY_CHARACTERS, BackendStore, shorten
+from shmcache.integrations._backends import MAX_KEY_CHARACTERS, BackendStore, parse_timeout, shorten
 
 __all__ = ["ShmCache"]
 
 _PICKLE = BaseSerializer()
+
+
+def _from_text(timeout: Any) -> Any:
+    """cachelib counts whole seconds, and 0 for never."""
+    return math.ceil(parse_timeout(timeout) or 0) if isinstance(timeout, str) else timeout
 
 
 # Flask-Caching hands keys to any method named `unlink`. Without one, it calls `delete_many`.
@@ -32,13 +37,13 @@ class ShmCache(BaseCache):
     def __init__(
         self,
         name: str,
-        default_timeout: int | timedelta = 300,
+        default_timeout: int | timedelta | str = 300,
         *,
         key_prefix: str | None = None,
         ignore_delete_many_errors: bool = True,
         **options: Any,
     ) -> None:
-        super().__init__(self._to_seconds(default_timeout), ignore_delete_many_errors)
+        super().__init__(self._to_seconds(_from_text(default_timeout)), ignore_delete_many_errors)
         if not isinstance(key_prefix, str | None):
             raise TypeError(f"key_prefix must be a str or None, not {type(key_prefix).__name__}")
         self.key_prefix = key_prefix or ""
@@ -62,7 +67,7 @@ class ShmCache(BaseCache):
     def _open(self) -> BackendStore:
         serializer = self.serializer
         option = "pickle" if serializer is _PICKLE else serializer
-        store = BackendStore(self._name, {**self._options, "serializer": option})
+        store = BackendStore(self._name, {**self._options, "serializer": option}, SerializerError)
         store.open()
         self._opened = serializer, store
         return store
@@ -77,25 +82,19 @@ class ShmCache(BaseCache):
         return made if len(made) <= MAX_KEY_CHARACTERS else shorten(made)
 
     def _ttl(self, timeout: int | timedelta | None) -> int | None:
-        return self._normalize_timeout(timeout) or None
+        return self._normalize_timeout(_from_text(timeout)) or None
 
     def get(self, key: str) -> Any:
         """Return the value, or None if it is absent or this serializer cannot read it."""
-        try:
-            return self._store.cache.get(self._key(key))
-        except (SerializerError, pickle.UnpicklingError):
-            return None
+        return self._store.get(self._key(key))
 
     def get_many(self, *keys: str) -> list[Any]:
         made = [self._key(key) for key in keys]
-        try:
-            found = self._store.cache.get_many(made)
-        except (SerializerError, pickle.UnpicklingError):
-            return [self.get(key) for key in keys]
+        found = self._store.get_many(made)
         return [found.get(key) for key in made]
 
     def has(self, key: str) -> bool:
-        return self._key(key) in self._store.cache
+        return self._store.has(self._key(key))
 
     def set(self, key: str, value: Any, timeout: int | timedelta | None = None) -> bool:
         """Return False if the write is refused. The key then loses its old value."""

@@ -67,7 +67,7 @@ def test_a_bad_ttl_is_refused_and_changes_nothing(cache, write):
     for ttl in (0, 0.0, -1, -(10**30), math.nan, math.inf, timedelta(0), timedelta(seconds=-1)):
         with pytest.raises(ValueError, match="None"):
             call(cache, ttl=ttl)
-    for ttl in ([60], b"60", [60], True):
+    for ttl in (b"60", [60], True):
         with pytest.raises(TypeError, match="ttl"):
             call(cache, ttl=ttl)
     assert dict(cache.items()) == {"old": 0}

@@ -5,6 +5,7 @@ import json
 import os
 import pickle
 import time
+from uuid import UUID
 
 import pytest
 from cli_support import fails, is_refused, run, succeeds
@@ -66,6 +67,33 @@ def test_a_miss_points_to_the_same_key_of_another_type(cache):
 def test_set_stores_text_json_or_bytes(cache, args, stdin, value):
     assert succeeds("set", cache.name, "key", *args, stdin=stdin) == ""
     assert (cache["key"], type(cache["key"])) == (value, type(value))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
+def test_text_follows_its_byte_order_mark(cache, encoding):
+    text = "é\ufeff\U0001f600\r\n"
+    succeeds("set", cache.name, "key", "-", "--text", stdin=f"\ufeff{text}".encode(encoding))
+    assert cache["key"] == text
+    if encoding != "utf-8":
+        unmarked = "hello".encode(encoding)
+        assert "mark" in is_refused("set", cache.name, "key", "-", "--text", stdin=unmarked)
+
+
+@pytest.mark.parametrize(
+    "key", [UUID(int=7), (), ("a",), (UUID(int=7), (None, b"b", -1.5, -float("inf"))), (1, int)]
+)
+def test_a_packed_key_is_read_back_as_it_is_shown(cache, key):
+    cache[key] = "value"
+    literal = succeeds("keys", cache.name, "--literal").strip()
+    assert succeeds("get", cache.name, literal, "-k", "literal") == "value\n"
+    shown, key_type = (
+        succeeds("keys", cache.name).strip(),
+        "uuid" if type(key) is UUID else "literal",
+    )
+    assert f"--key-type {key_type}" in fails("get", cache.name, shown)
+    assert succeeds("keys", cache.name, "--long").splitlines()[1].startswith(type(key).__name__)
+    succeeds("delete", cache.name, shown, "-k", key_type)
+    assert len(cache) == 0
 
 
 def test_a_value_longer_than_one_read_of_stdin_is_stored_whole(new_cache):

@@ -2,6 +2,7 @@
 
 import itertools
 import signal
+from uuid import UUID
 
 import pytest
 from processes import Flag, sealed, shared_numbers, unseal, wait_until
@@ -101,3 +102,18 @@ def test_one_loads_while_the_other_waits(cache, start, first, second, killed):
     else:
         finish.set()
     assert waiter.result() == cache["key"] == ("second" if killed else "first")
+
+
+def test_the_release_carries_keys_that_it_does_not_know(cache, new_cache, as_release, tmp_path):
+    entries = {("user", 1): 1, UUID(int=7): 2, (None, (0.5, int)): 3, b"plain": 4}
+    cache.set_many(entries)
+
+    def carry(old):
+        mine = old.Cache.attach(cache.name)
+        mine.resize("2MB")
+        return sorted(mine.values()), mine.check(), mine.save(tmp_path / "saved")
+
+    assert as_release(carry).result() == ([1, 2, 3, 4], [], 4)
+    loaded = new_cache()
+    loaded.load(tmp_path / "saved")
+    assert dict(cache.items()) == dict(loaded.items()) == entries

@@ -13,7 +13,7 @@ except ModuleNotFoundError as error:
         f'{error}; the Django backend needs `pip install "shmcache[django]"`', name=error.name
     ) from error
 
-from shmcache.integrations._backends import MAX_KEY_CHARACTERS, shared_store, shorten
+from shmcache.integrations._backends import MAX_KEY_CHARACTERS, parse_timeout, shared_store, shorten
 from shmcache.integrations.django._redis_calls import RedisCalls
 
 __all__ = ["ShmCache"]
@@ -43,6 +43,9 @@ class ShmCache(RedisCalls):
         if isinstance(path := options.get("serializer"), str) and "." in path:
             options["serializer"] = import_string(path)
         try:
+            # Django would take text other than digits for 300 seconds.
+            if isinstance(timeout := params.get("timeout", params.get("TIMEOUT")), str):
+                self.default_timeout = parse_timeout(timeout)
             self._store = shared_store(location, options)
         except (TypeError, ValueError) as error:
             raise ImproperlyConfigured(f"CACHES, LOCATION {location!r}: {error}") from error
@@ -58,14 +61,16 @@ class ShmCache(RedisCalls):
 
     def get_backend_timeout(self, timeout: Any = DEFAULT_TIMEOUT) -> float | None:
         """Return seconds from now, or None for never."""
+        if isinstance(timeout, str):
+            return parse_timeout(timeout)
         seconds: float | None = self.default_timeout if timeout is DEFAULT_TIMEOUT else timeout
         return seconds
 
     def get(self, key: Any, default: Any = None, version: int | None = None) -> Any:
-        return self._store.cache.get(self._key(key, version), default)
+        return self._store.get(self._key(key, version), default)
 
     def has_key(self, key: Any, version: int | None = None) -> bool:
-        return self._key(key, version) in self._store.cache
+        return self._store.has(self._key(key, version))
 
     def set(  # type: ignore[override]
         self,
@@ -109,7 +114,7 @@ class ShmCache(RedisCalls):
 
     def get_many(self, keys: Iterable[Any], version: int | None = None) -> dict[Any, Any]:
         made = {key: self._key(key, version) for key in keys}
-        found = self._store.cache.get_many(made.values())
+        found = self._store.get_many(made.values())
         return {key: found[stored] for key, stored in made.items() if stored in found}
 
     def set_many(

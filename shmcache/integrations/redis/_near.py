@@ -12,7 +12,7 @@ import mmh3
 import redis
 
 from shmcache._memo.store import Found
-from shmcache._options import Seconds, to_seconds
+from shmcache._options import Seconds, to_flag, to_seconds
 from shmcache._process import forks
 from shmcache._raw import RawCache
 from shmcache._region.heartbeat import DEFAULT_STALENESS, Heartbeat, read_note
@@ -44,7 +44,7 @@ class NearCache:
         prefix: str | bytes = "shmcache:",
         *,
         max_staleness: Seconds = DEFAULT_STALENESS,
-        serve_stale: bool = False,
+        serve_stale: bool | str = False,
     ) -> None:
         """Local copies are at most `max_staleness` behind Redis.
 
@@ -59,7 +59,11 @@ class NearCache:
         staleness = to_seconds("max_staleness", max_staleness)
         if not _STALENESS_RANGE[0] <= staleness <= _STALENESS_RANGE[1]:
             raise ValueError(f"max_staleness must be from 0.05 to 300 seconds, not {staleness:g}")
-        self._cache, self._serve_stale, self._closed = cache, serve_stale, False
+        self._cache, self._serve_stale, self._closed = (
+            cache,
+            to_flag("serve_stale", serve_stale),
+            False,
+        )
         self._raw = RawCache(cache)
         self._server = Server(redis_client)
         raw_prefix = prefix.encode() if isinstance(prefix, str) else prefix
