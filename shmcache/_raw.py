@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from shmcache._handle import Handle, placed
-from shmcache._native import Claim, RawBase
+from shmcache._native import Claim, RawBase, Scan
 from shmcache._options import Directory, HandleOptions
 from shmcache._region.failures import Status
 from shmcache._types import Key, Progress
@@ -18,9 +18,10 @@ from shmcache.errors import SerializerError
 from shmcache.layout import BUCKET_SLOTS
 
 _H = TypeVar("_H", bound=Handle)
+_T = TypeVar("_T")
 
-# Buckets to a step of an iterator, and to a lock hold of a purge.
-_KEY_BUCKETS = 32
+# Buckets to a search for rivals, and to a lock hold of a purge.
+_RIVAL_BUCKETS = 32
 _PURGE_BUCKETS = 64
 
 
@@ -43,23 +44,32 @@ class RawCache(RawBase):
         """How many live ones use the cache."""
         return self.handle._current().engine.processes()
 
-    def scan(self, prefix: Any = None) -> Iterator[Key]:
+    def scan(self, prefix: str | bytes | None = None) -> Iterator[Key]:
         """The keys in the slots, which may since have expired, been deleted or moved on."""
         self.handle._enter()
-        keys: Iterator[Any] = self._scan_slots()
-        if prefix is None:
-            return keys
-        kind: Any = _check_prefix(prefix)
-        return (key for key in keys if isinstance(key, kind) and key.startswith(prefix))
+        if prefix is not None:
+            _check_prefix(prefix)
+        return self._scan_keys(prefix)
 
-    def _scan_slots(self) -> Iterator[Key]:
-        # Stays with this region through a resize: in the next, the slots are in another order.
-        region = self.handle._current()
-        keys: list[Key] = []
-        for index, bucket in region.bucket_steps(_KEY_BUCKETS):
-            step = partial(region.engine.keys, index, bucket, _KEY_BUCKETS, keys)
-            region.step(step, self.handle._lock_timeout)
+    def _scan_keys(self, prefix: str | bytes | None) -> Iterator[Key]:
+        for keys in self._batches(Scan.keys, prefix):
             yield from keys
+
+    def records(self) -> Iterator[bytearray]:
+        """Batches of the live entries, as a snapshot's records that have yet to be sealed."""
+        return self._batches(Scan.records, None)
+
+    def _batches(
+        self, take: Callable[[Scan, Handle], _T | None], prefix: str | bytes | None
+    ) -> Iterator[_T]:
+        """The loop is in Python so that signal handlers and other threads run between batches."""
+        engine = self.handle._current().engine
+        if isinstance(prefix, str):
+            scan = Scan(engine, str.encode(prefix, errors="surrogatepass"), is_text=True)
+        else:
+            scan = Scan(engine) if prefix is None else Scan(engine, prefix)
+        while (batch := take(scan, self.handle)) is not None:
+            yield batch
 
     def rivals(self, key: Key, attempt: int) -> list[Key]:
         """Some keys whose removal would make room for `key`. Each `attempt` finds others."""
@@ -69,22 +79,22 @@ class RawCache(RawBase):
             return []
 
         def keys_of(first: int, count: int) -> list[Key]:
-            keys: list[Key] = []
-            step = partial(region.engine.keys, segment, first, count, keys)
-            region.step(step, self.handle._lock_timeout)
-            return keys
+            first += segment * region.geometry.buckets
+            scan = Scan(region.engine, first_bucket=first, buckets=count)
+            return [key for keys in iter(partial(scan.keys, self.handle), None) for key in keys]
 
         nearest = [rival for bucket in buckets for rival in keys_of(bucket, 1)]
         if len(nearest) == 2 * BUCKET_SLOTS:  # The key lacks a slot, and only these have one.
             return nearest
-        first = (buckets[0] + attempt * _KEY_BUCKETS) % region.geometry.buckets
-        return keys_of(first - first % _KEY_BUCKETS, _KEY_BUCKETS)
+        first = (buckets[0] + attempt * _RIVAL_BUCKETS) % region.geometry.buckets
+        first -= first % _RIVAL_BUCKETS
+        return keys_of(first, min(_RIVAL_BUCKETS, region.geometry.buckets - first))
 
     def delete_prefix(self, prefix: str | bytes) -> int:
         """Remove the keys that start with it, and keep loads in progress from storing any."""
         _check_prefix(prefix)
         self.spoil_tokens()
-        return sum(map(self.handle.delete, filter(self.handle.__contains__, self.scan(prefix))))
+        return sum(self._batches(Scan.delete, prefix))
 
     def purge_expired(self, progress: Progress | None) -> int:
         """Remove the expired entries, in short lock holds. Return how many."""
@@ -145,7 +155,6 @@ def inspect(kind: type[_H], name: str, directory: Directory | None = None) -> _H
     return kind._opened(name, None, placed(HandleOptions(inspecting=True), directory))
 
 
-def _check_prefix(prefix: object) -> type:
+def _check_prefix(prefix: object) -> None:
     if not isinstance(prefix, str | bytes):
         raise TypeError(f"a prefix must be str or bytes, not {type(prefix).__name__}")
-    return str if isinstance(prefix, str) else bytes

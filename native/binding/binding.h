@@ -60,9 +60,9 @@ typedef struct {
 } CacheObject;
 
 extern PyModuleDef native_module;
-extern PyMethodDef codec_functions[], file_functions[];
+extern PyMethodDef codec_functions[], file_functions[], record_functions[];
 extern PyType_Spec lock_file_spec, claim_spec, memory_spec, engine_spec, cache_spec, raw_spec,
-    shortcut_spec;
+    shortcut_spec, scan_spec, record_reader_spec;
 
 #define AS_METHOD(function) ((PyCFunction)(void (*)(void))(function))
 #define FAST_ARGUMENTS PyObject *const *args, Py_ssize_t nargs, PyObject *kwnames

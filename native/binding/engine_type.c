@@ -1,6 +1,6 @@
 /* Engine: one mapped region, and the steps of whole-cache operations. A step that needs a lock
  * returns the engine's status, and Python does the waiting. */
-#include "keys.h"
+#include "binding.h"
 
 #include "engine/process.h"
 #include "engine/read.h"
@@ -169,64 +169,6 @@ static PyObject *engine_spoil_tokens(EngineObject *self, PyObject *Py_UNUSED(ign
     Py_RETURN_NONE;
 }
 
-struct key_sink {
-    struct shm_sink sink;
-    PyObject *bytes;
-    enum shm_key_type type;
-};
-
-static int copy_key(struct shm_sink *sink, const struct shm_segment *segment,
-                    const struct shm_entry *entry, const shm_word *Py_UNUSED(slot)) {
-    struct key_sink *key = (struct key_sink *)sink;
-    Py_XSETREF(key->bytes, PyBytes_FromStringAndSize(NULL, entry_key_bytes(entry)));
-    if (!key->bytes)
-        return SHM_CALLER;
-    key->type = entry_key_type(entry);
-    ring_read(segment, entry_key_offset(segment, entry), PyBytes_AS_STRING(key->bytes),
-              entry_key_bytes(entry));
-    return SHM_OK;
-}
-
-static int append_key(struct module_state *state, PyObject *keys, const struct key_sink *key) {
-    const char *bytes = PyBytes_AS_STRING(key->bytes);
-    Py_ssize_t length = PyBytes_GET_SIZE(key->bytes);
-    PyObject *object;
-    if (key->type == KEY_STR)
-        object = PyUnicode_DecodeUTF8(bytes, length, "surrogatepass");
-    else if (key->type == KEY_BYTES)
-        object = key_unpack(state, key->bytes);
-    else if (key->type == KEY_INT && length == 8)
-        object = PyLong_FromLongLong((long long)load64((const uint8_t *)bytes));
-    else
-        return SHM_CORRUPT;
-    if (!object && PyErr_ExceptionMatches(PyExc_UnicodeDecodeError)) {
-        PyErr_Clear();
-        return SHM_CORRUPT;
-    }
-    int status = object && PyList_Append(keys, object) == 0 ? SHM_OK : SHM_CALLER;
-    Py_XDECREF(object);
-    return status;
-}
-
-static PyObject *engine_keys(EngineObject *self, PyObject *args) {
-    unsigned index, first, count;
-    PyObject *keys;
-    if (!PyArg_ParseTuple(args, "IIIO!", &index, &first, &count, &PyList_Type, &keys) ||
-        PyList_SetSlice(keys, 0, PY_SSIZE_T_MAX, NULL) < 0)
-        return NULL;
-    struct shm_segment *segment = segment_at(self, index);
-    struct key_sink key = {.sink = {copy_key}};
-    uint64_t end = u64_min((uint64_t)first + count, segment->buckets) * BUCKET_SLOTS;
-    int status = SHM_OK;
-    for (uint64_t slot = (uint64_t)first * BUCKET_SLOTS; slot < end && status >= 0; slot++) {
-        status = read_slot(&self->core, segment, slot, &key.sink);
-        if (status == SHM_OK)
-            status = append_key(PyType_GetModuleState(Py_TYPE(self)), keys, &key);
-    }
-    Py_XDECREF(key.bytes);
-    return status == SHM_CALLER ? NULL : status_object(status);
-}
-
 static PyObject *engine_purge(EngineObject *self, PyObject *args) {
     unsigned index, first, count;
     if (!PyArg_ParseTuple(args, "III", &index, &first, &count))
@@ -301,7 +243,6 @@ static PyMethodDef methods[] = {
     METHOD(reset_counters, METH_NOARGS),
     METHOD(processes, METH_NOARGS),
     METHOD(spoil_tokens, METH_NOARGS),
-    METHOD(keys, METH_VARARGS),
     METHOD(purge, METH_VARARGS),
     METHOD(clear, METH_VARARGS),
     METHOD(copy_segment, METH_VARARGS),

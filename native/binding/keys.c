@@ -283,6 +283,17 @@ bool key_parse_any(struct module_state *state, PyObject *object, struct key *key
     return true;
 }
 
+bool key_own_bytes(struct shm_key *key) {
+    const uint32_t start = PACKED_MARK_BYTES + 3; /* Past what put_length writes. */
+    if (!key_is_packed(key->type, key->bytes, key->length))
+        return true;
+    if (key->length < start || key->bytes[PACKED_MARK_BYTES] != BIN_16)
+        return false;
+    key->bytes += start;
+    key->length -= start;
+    return true;
+}
+
 PyObject *key_unpack(struct module_state *state, PyObject *stored) {
     const char *bytes = PyBytes_AS_STRING(stored);
     size_t length = (size_t)PyBytes_GET_SIZE(stored);

@@ -43,11 +43,14 @@ SHM_INLINE bool key_parse(struct module_state *state, PyObject *object, struct k
 
 SHM_INLINE void key_release(struct key *key) { Py_XDECREF(key->encoded); }
 
-/* The stored bytes of such a key say nothing about its prefix: ask key_unpack. */
+/* The stored bytes of such a key say nothing about its prefix: ask key_own_bytes. */
 SHM_INLINE bool key_is_packed(enum shm_key_type type, const void *bytes, size_t length) {
     return type == KEY_BYTES && length >= PACKED_MARK_BYTES &&
            !memcmp(bytes, PACKED_MARK, PACKED_MARK_BYTES);
 }
+
+/* Narrows a stored KEY_BYTES key to the `bytes` that its caller gave. False if that was none. */
+bool key_own_bytes(struct shm_key *key);
 
 /* The caller's key for the `bytes` object of a KEY_BYTES key, packed or not. May run Python code.
  */

@@ -14,9 +14,15 @@
     action(state->key_helpers);                                                                    \
     action(state->timedelta)
 
+/* `into` is NULL for a type that only Python needs to find. */
 static bool add_type(PyObject *module, PyType_Spec *spec, PyTypeObject **into) {
-    *into = (PyTypeObject *)PyType_FromModuleAndSpec(module, spec, NULL);
-    return *into && PyModule_AddType(module, *into) == 0;
+    PyTypeObject *type = (PyTypeObject *)PyType_FromModuleAndSpec(module, spec, NULL);
+    bool added = type && PyModule_AddType(module, type) == 0;
+    if (into)
+        *into = type;
+    else
+        Py_XDECREF(type);
+    return added;
 }
 
 static int module_exec(PyObject *module) {
@@ -29,6 +35,8 @@ static int module_exec(PyObject *module) {
         !add_type(module, &cache_spec, &state->cache_type) ||
         !add_type(module, &raw_spec, &state->raw_type) ||
         !add_type(module, &shortcut_spec, &state->shortcut_type) ||
+        !add_type(module, &scan_spec, NULL) || !add_type(module, &record_reader_spec, NULL) ||
+        PyModule_AddFunctions(module, record_functions) < 0 ||
         !import_name("shmcache.errors", "EntryTooLarge", &state->entry_too_large) ||
         PyModule_AddFunctions(module, key_functions) < 0 ||
         !import_name("shmcache.units", "parse_ttl", &state->parse_ttl) ||

@@ -1,4 +1,4 @@
-"""Saves a cache to a file and loads it again, one entry at a time.
+"""Saves a cache to a file and loads it again, a batch of entries at a time.
 
 Values are copied as they are stored and never decoded, so nothing here unpickles.
 """
@@ -16,17 +16,12 @@ from typing import BinaryIO
 from shmcache._handle import Handle
 from shmcache._raw import RawCache
 from shmcache.errors import CacheError, SnapshotError
-from shmcache.snapshot._format import Record, read_records, write_records
+from shmcache.snapshot._format import Reading, Writer
 
 Progress = Callable[[int, int], None]
 
-_BUFFER_BYTES = 1 << 16
-_REPORT_BYTES = 1 << 18
+_BUFFER_BYTES = 1 << 17
 _REPORT_ENTRIES = 1024
-
-
-def _now_ms() -> int:
-    return time.time_ns() // 1_000_000
 
 
 def _resolve_target(path: str) -> str:
@@ -87,24 +82,20 @@ def _replacing(path: str) -> Iterator[BinaryIO]:
             os.close(descriptor)
 
 
-def _entries(cache: RawCache, progress: Progress | None) -> Iterator[Record]:
-    total, done = cache.entries(), 0
-    for key in cache.scan():
-        if (raw := cache.read_raw(key)) is None:
-            continue
-        if progress and done % _REPORT_ENTRIES == 0:
-            progress(done, max(total, done + 1))
-        yield Record(key, *raw)
-        done += 1
-
-
 def save(cache: Handle, path: str | os.PathLike[str], progress: Progress | None = None) -> int:
     """Writes the live entries to `path`, replacing it atomically, and returns their number.
 
     `progress(done, total)` counts entries. The total is an estimate until the last call.
     """
     with _replacing(os.fsdecode(path)) as file:
-        count = write_records(file, _entries(RawCache(cache), progress))
+        raw, writer = RawCache(cache), Writer(file)
+        total, report_at = raw.entries(), 0
+        for batch in raw.records():
+            if progress and batch and writer.count >= report_at:
+                progress(writer.count, max(total, writer.count + 1))
+                report_at = writer.count + _REPORT_ENTRIES
+            writer.write(batch)
+        count = writer.end()
     if progress:
         progress(count, count)
     return count
@@ -122,9 +113,9 @@ def load(cache: Handle, path: str | os.PathLike[str], progress: Progress | None 
     both readings.
     """
     path = os.fsdecode(path)
-    raw, limit = RawCache(cache), cache.max_entry_size
+    limit = cache.max_entry_size
     # Both readings use one descriptor, so a `save` that replaces the file does not disturb them.
-    with open(path, "rb", _BUFFER_BYTES, opener=_open_without_waiting) as file:
+    with open(path, "rb", opener=_open_without_waiting) as file:
         status = os.fstat(file.fileno())
         if not stat.S_ISREG(status.st_mode):
             raise SnapshotError(
@@ -132,37 +123,30 @@ def load(cache: Handle, path: str | os.PathLike[str], progress: Progress | None 
             )
         total = 2 * status.st_size
         # A clock that is set back must not revive an entry that the first reading skipped.
-        started_ms = _now_ms()
+        started_ms = time.time_ns() // 1_000_000
 
-        def reading(done_before: int) -> Iterator[Record]:
-            file.seek(0)
-            report_at = 0
-            for record in read_records(file, limit, started_ms):
-                if progress and (offset := file.tell()) >= report_at:
-                    progress(min(done_before + offset, total), total)
-                    report_at = offset + _REPORT_BYTES
-                yield record
+        def read(reading: Reading, into: Handle | None, done_before: int) -> None:
+            for offset in reading.steps(into):
+                if progress and done_before + offset < total:
+                    progress(done_before + offset, total)
 
         try:
-            for _ in reading(0):
-                pass
+            read(Reading(file, limit, started_ms), None, 0)
+            file.seek(0)
+            second = Reading(file, limit, started_ms)
         except SnapshotError as error:
             raise SnapshotError(f"{path}: {error}") from None
 
-        count = 0
         try:
-            for record in reading(status.st_size):
-                if record.deadline_ms is None or record.deadline_ms > _now_ms():
-                    raw.write_raw(*record)
-                    count += 1
+            read(second, cache, status.st_size)
         except SnapshotError as error:
             raise SnapshotError(
-                f"{path}: the file was rewritten while it was being loaded, after {count:,} "
-                "entries; load it again"
+                f"{path}: the file was rewritten while it was being loaded, after "
+                f"{second.stored:,} entries; load it again"
             ) from error
         except CacheError as error:
-            error.add_note(f"{count:,} entries of {path} were loaded before this, and stay")
+            error.add_note(f"{second.stored:,} entries of {path} were loaded before this, and stay")
             raise
     if progress:
         progress(total, total)
-    return count
+    return second.stored

@@ -10,10 +10,10 @@ import subprocess
 import sys
 import time
 import tracemalloc
-import zlib
 
 import pytest
 from places import FIXTURES
+from snapshot_files import checked, end, head, header, record, snapshot
 from value_samples import SAMPLES, exactly
 
 from shmcache import Cache
@@ -27,44 +27,12 @@ from shmcache.errors import (
 from shmcache.snapshot._format import Record, read_records, write_records
 
 FIXTURE = FIXTURES / "snapshot-v1.bin"
-NEVER = 2**48 - 1
 KEYS = ["1", b"1", 1, "", b"", "é\ud800", b"\xff\x00", -(2**63), 2**63 - 1]
 
 
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "cache.snapshot"
-
-
-# These build files from docs/formats.md alone, without the product's writer.
-def checked(*blocks):
-    crc, out = 0, b""
-    for block in blocks:
-        crc = zlib.crc32(block, crc)
-        out += block + struct.pack("<I", crc)
-    return out
-
-
-def header(version=1):
-    return b"\x89SHMSNAP" + struct.pack("<I", version)
-
-
-def head(key_type, encoding, key_bytes, value_bytes, created_ms=1, deadline_ms=NEVER):
-    return struct.pack(
-        "<BBHIQQ", key_type, encoding, key_bytes, value_bytes, created_ms, deadline_ms
-    )
-
-
-def record(key=b"k", value=b"v", key_type=0, encoding=0, **times):
-    return head(key_type, encoding, len(key), len(value), **times), key + value
-
-
-def end(count):
-    return head(255, 0, 0, 0, count, 0)
-
-
-def snapshot(*records):
-    return checked(header(), *(block for pair in records for block in pair), end(len(records)))
 
 
 def contents(cache):
