@@ -3,8 +3,10 @@ from typing import Any, Self, TypeAlias, TypeVar, final
 
 from _typeshed import ReadableBuffer, WriteableBuffer
 
+from shmcache._options import Seconds
 from shmcache._types import TTL, Key
 
+_T = TypeVar("_T")
 _K = TypeVar("_K", bound=Key)
 # The encoding, the bytes, created_ms, and deadline_ms if there is one.
 _Raw: TypeAlias = tuple[int, bytes, int, int | None]
@@ -133,21 +135,52 @@ class RecordReader:
     @property
     def body_bytes(self) -> int: ...
 
+# native/memo/lease.h describes it. Each rank is a lease of its own. It also ends with this object.
+@final
+class Lease:
+    thread: int  # Of the last try to take it. 0 is one that no caller can be on.
+    def __new__(cls, handle: CacheBase, key: Key, rank: int, /) -> Self: ...
+    # Tries once. `loop` is the event loop of a caller that can await, or None.
+    def take(self, loop: object, /) -> bool: ...
+    # The loader runs from here, whether it is held or not. Returns a token for `end`.
+    def start(self) -> object: ...
+    def end(self, started: object = None, failed: bool = False, /) -> None: ...
+    def note_room(self, had_room: bool, /) -> None: ...
+    # Whether a loader of the same key is the caller.
+    def is_nested(self) -> bool: ...
+    # Whether three holders have failed since it was made, the last result had no room, or waiting
+    # would stop the holder.
+    def is_futile(self) -> bool: ...
+
+# Called with a function's arguments, it looks their key up in `source`: a handle, or a function
+# that gives a Found or None. It returns a hit, after `refresh(key, loader)` if that is stale. For a
+# miss it calls the function itself if it `may_load_alone` and can, or else `load(key, loader)`.
 @final
 class Shortcut:
-    # For plain positional arguments: `get(key, missing)`, then on a miss `load(key, *args)`.
-    # `prefix` and `tails` are those of CallKeys. Other calls go to `general`.
+    hits: int
+    misses: int
     def __new__(
         cls,
-        prefix: str,
-        tails: tuple[str | None, ...],
-        get: Callable[[str, Any], Any],
-        missing: object,
-        load: Callable[..., Any],
-        general: Callable[..., Any],
+        function: Callable[..., Any],
+        plan: tuple[Any, ...],
+        source: CacheBase | Callable[[str], Any],
+        ttl_ms_stale_ms_copy: tuple[int, int, bool],
+        load: Callable[[str, Any], Any],
+        refresh: Callable[[str, Any], None],
+        may_load_alone: bool,
         /,
     ) -> Self: ...
-    def __call__(self, *args: Any, **kwargs: Any) -> Any: ...
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any: ...
+    def key(self, /, *args: Any, **kwargs: Any) -> str: ...
+
+# native/memo/function.c describes these.
+@final
+class MemoizedFunction:
+    def __new__(cls, model: Any, target: Callable[..., Any], is_in_class: bool, /) -> Self: ...
+
+@final
+class MemoizedMethod:
+    def __new__(cls, function: Callable[..., Any], instance: object, /) -> Self: ...
 
 class CacheBase:
     _default_ttl_ms: int
@@ -160,6 +193,19 @@ class CacheBase:
     def peek(self, key: Key, default: Any = None) -> Any: ...
     def get_into(self, key: Key, buffer: WriteableBuffer) -> int | None: ...
     def get_many(self, keys: Iterable[_K]) -> dict[_K, Any]: ...
+    # What it cannot do alone, it leaves to the subclass's `_loading(**options)`.
+    def get_or_load(
+        self,
+        key: Key,
+        loader: Callable[[], _T],
+        ttl: TTL = ...,
+        *,
+        stale_ttl: Seconds | None = None,
+        max_wait: Seconds | None = 30.0,
+        copy: bool = True,
+    ) -> _T: ...
+    # Likewise for `aget_or_load`: the value, or else a coroutine that loads it.
+    def _get_or_await(self, key: Key, loader: object, ttl: TTL, **options: Any) -> Any: ...
     def set(self, key: Key, value: Any, ttl: TTL = ...) -> None: ...
     def add(self, key: Key, value: Any, ttl: TTL = ...) -> bool: ...
     def replace(self, key: Key, value: Any, ttl: TTL = ...) -> bool: ...

@@ -5,13 +5,14 @@ import time
 import weakref
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from functools import partial
+from types import CoroutineType
 from typing import Any, ParamSpec, TypeVar, overload
 
 from shmcache import snapshot
 from shmcache._handle import Handle
 from shmcache._locks import Lock
 from shmcache._memo.decorator import Decorator, Memoized, memoize
-from shmcache._memo.loads import MAX_WAIT, MISSING, Loads
+from shmcache._memo.loads import MAX_WAIT, Loads
 from shmcache._memo.store import LocalStore
 from shmcache._options import HandleOptions, RegionOptions, Seconds
 from shmcache._process import forks
@@ -170,27 +171,14 @@ class Cache(Handle):
             raise self._failure(Status.OVERFLOW, 0)
         raw.write_if(key, value, None, seen, keep_deadline=True, as_counter=True)
 
-    def get_or_load(
+    def _loading(
         self,
-        key: Key,
-        loader: Callable[[], _T],
         ttl: TTL = ...,
-        *,
         stale_ttl: Seconds | None = None,
         max_wait: Seconds | None = MAX_WAIT,
-    ) -> _T:
-        """Return the value, or store and return `loader()`.
-
-        Of all who miss together, one runs its loader and the rest wait, for up to `max_wait`.
-        For `stale_ttl` after `ttl`, the old value is served while a thread refreshes it.
-        """
-        if stale_ttl is not None or max_wait is not MAX_WAIT or not callable(loader):
-            return Loads(LocalStore(RawCache(self)), ttl, stale_ttl, max_wait).get(key, loader)
-        self._ttl_ms(ttl)
-        value: _T = self.get(key, MISSING)
-        return (
-            Loads(LocalStore(RawCache(self)), ttl).load(key, loader) if value is MISSING else value
-        )
+        copy: bool = True,
+    ) -> Loads[Key]:
+        return Loads(LocalStore(RawCache(self), copy), ttl, stale_ttl, max_wait)
 
     async def aget_or_load(
         self,
@@ -200,19 +188,15 @@ class Cache(Handle):
         *,
         stale_ttl: Seconds | None = None,
         max_wait: Seconds | None = MAX_WAIT,
+        copy: bool = True,
     ) -> _T:
         """Like `get_or_load`, but await `loader()`, and let other tasks run while waiting."""
-        if stale_ttl is not None or max_wait is not MAX_WAIT or not callable(loader):
-            return await Loads(LocalStore(RawCache(self)), ttl, stale_ttl, max_wait).aget(
-                key, loader
-            )
-        self._ttl_ms(ttl)
-        value: _T = self.get(key, MISSING)
-        return (
-            await Loads(LocalStore(RawCache(self)), ttl).aload(key, loader)
-            if value is MISSING
-            else value
+        value = self._get_or_await(
+            key, loader, ttl, stale_ttl=stale_ttl, max_wait=max_wait, copy=copy
         )
+        # A coroutine is never stored, so this one is the load.
+        result: _T = await value if type(value) is CoroutineType else value
+        return result
 
     @overload
     def memoize(self, ttl: Callable[_P, _T], /) -> Memoized[_P, _T]: ...
@@ -225,6 +209,7 @@ class Cache(Handle):
         name: str | None = None,
         stale_ttl: Seconds | None = None,
         max_wait: Seconds | None = MAX_WAIT,
+        copy: bool = True,
     ) -> Decorator: ...
     def memoize(
         self,
@@ -234,13 +219,14 @@ class Cache(Handle):
         name: str | None = None,
         stale_ttl: Seconds | None = None,
         max_wait: Seconds | None = MAX_WAIT,
+        copy: bool = True,
     ) -> Any:
         """Decorate a function, method or coroutine function to cache its results by argument.
 
         `key` takes the same arguments and returns what identifies the call. `name` identifies the
-        function, in place of its module and name. The other options are those of `get_or_load`.
+        function, in place of its name and code. The other options are those of `get_or_load`.
         """
-        return memoize(LocalStore(RawCache(self)), ttl, key, name, stale_ttl, max_wait)
+        return memoize(LocalStore(RawCache(self), copy), ttl, key, name, stale_ttl, max_wait)
 
     def ttl(self, key: Key) -> float | None:
         """Return the seconds left, or None if it never expires. KeyError if absent."""

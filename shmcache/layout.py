@@ -142,6 +142,7 @@ SMALL_ENTRY_BYTES = 256
 # The board: words that last as long as the cache, through every resize.
 BOARD_LAST_SWEEP_MS = 0
 BOARD_NOTES = 16  # Up to the next: what each Redis listener says of itself.
+BOARD_LOADS = 32  # 32 words: how recent loads ended. native/memo/lease.c has the bits.
 BOARD_LISTENERS = 64  # To the end: one word for each Redis prefix.
 BOARD_WORDS = 192
 

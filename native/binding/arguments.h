@@ -5,7 +5,7 @@
 
 #include "keys.h"
 
-#define MAX_PARAMETERS 4
+#define MAX_PARAMETERS 6
 
 struct signature {
     const char *name;

@@ -12,6 +12,7 @@
 #include "engine/engine.h"
 #include "engine/files.h"
 #include "local_table.h"
+#include "memo/state.h"
 
 struct module_state {
     PyTypeObject *lock_file_type;
@@ -20,7 +21,7 @@ struct module_state {
     PyTypeObject *engine_type;
     PyTypeObject *cache_type;
     PyTypeObject *raw_type;
-    PyTypeObject *shortcut_type;
+    struct memo_state memo;
     PyObject *entry_too_large;
     PyObject *timedelta;
     PyObject *parse_ttl;
@@ -62,7 +63,7 @@ typedef struct {
 extern PyModuleDef native_module;
 extern PyMethodDef codec_functions[], file_functions[], record_functions[];
 extern PyType_Spec lock_file_spec, claim_spec, memory_spec, engine_spec, cache_spec, raw_spec,
-    shortcut_spec, scan_spec, record_reader_spec;
+    scan_spec, record_reader_spec;
 
 #define AS_METHOD(function) ((PyCFunction)(void (*)(void))(function))
 #define FAST_ARGUMENTS PyObject *const *args, Py_ssize_t nargs, PyObject *kwnames

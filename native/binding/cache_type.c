@@ -1,6 +1,7 @@
 /* CacheBase: the type whose methods shmcache.Cache inherits, with no Python frame in between. */
 #include "arguments.h"
 #include "call.h"
+#include "memo/load.h"
 #include "methods.h"
 
 #include <structmember.h>
@@ -72,6 +73,11 @@ static PyMethodDef methods[] = {
     FAST(get_into, "get_into($self, key, buffer)\n--\n\n"
                    "Copy a bytes value into `buffer`. Return its length, or None if absent."),
     FAST(get_many, "get_many($self, keys)\n--\n\nReturn a dict of the keys that were found."),
+    FAST(get_or_load,
+         "get_or_load($self, key, loader, ttl=..., *, stale_ttl=None, max_wait=30.0, copy=True)\n"
+         "--\n\nReturn the value, or store and return `loader()`.\n\n"
+         "Of all who miss together, one runs its loader and the rest wait, for up to `max_wait`.\n"
+         "For `stale_ttl` after `ttl`, the old value is served while a thread refreshes it."),
     FAST(set, "set($self, key, value, ttl=...)\n--\n\n"
               "Store a value for `ttl` seconds: `default_ttl` if left out, for ever if None."),
     FAST(add, "add($self, key, value, ttl=...)\n--\n\n"
@@ -96,6 +102,7 @@ static PyMethodDef methods[] = {
                "`ttl`;\nif `initial` is None it is a KeyError."),
     FAST(decr, "decr($self, key, delta=1, *, initial=0, ttl=...)\n--\n\n"
                "Subtract from a number, as `incr` adds."),
+    PRIVATE(get_or_await, METH_FASTCALL | METH_KEYWORDS),
     PRIVATE(use, METH_O),
     PRIVATE(enter, METH_NOARGS),
     PRIVATE(ttl_ms, METH_O),

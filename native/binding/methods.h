@@ -9,6 +9,8 @@ PyObject *cache_ttl_ms(CacheObject *self, PyObject *ttl);
 
 /* reads.c */
 PyObject *cache_get(CacheObject *self, FAST_ARGUMENTS);
+/* `get`, which returns NULL without an exception for a miss. */
+PyObject *cache_look_up(CacheObject *self, PyObject *key);
 PyObject *cache_peek(CacheObject *self, FAST_ARGUMENTS);
 PyObject *cache_get_into(CacheObject *self, FAST_ARGUMENTS);
 PyObject *cache_get_many(CacheObject *self, FAST_ARGUMENTS);

@@ -8,7 +8,6 @@
     action(state->engine_type);                                                                    \
     action(state->cache_type);                                                                     \
     action(state->raw_type);                                                                       \
-    action(state->shortcut_type);                                                                  \
     action(state->entry_too_large);                                                                \
     action(state->parse_ttl);                                                                      \
     action(state->key_helpers);                                                                    \
@@ -33,8 +32,7 @@ static int module_exec(PyObject *module) {
         !add_type(module, &memory_spec, &state->memory_type) ||
         !add_type(module, &engine_spec, &state->engine_type) ||
         !add_type(module, &cache_spec, &state->cache_type) ||
-        !add_type(module, &raw_spec, &state->raw_type) ||
-        !add_type(module, &shortcut_spec, &state->shortcut_type) ||
+        !add_type(module, &raw_spec, &state->raw_type) || memo_exec(module, &state->memo) < 0 ||
         !add_type(module, &scan_spec, NULL) || !add_type(module, &record_reader_spec, NULL) ||
         PyModule_AddFunctions(module, record_functions) < 0 ||
         !import_name("shmcache.errors", "EntryTooLarge", &state->entry_too_large) ||
@@ -51,12 +49,16 @@ static int module_exec(PyObject *module) {
 static int module_traverse(PyObject *module, visitproc visit, void *arg) {
     struct module_state *state = PyModule_GetState(module);
     EACH_REFERENCE(Py_VISIT, state);
+    int status = memo_traverse(&state->memo, visit, arg);
+    if (status)
+        return status;
     return codec_traverse(&state->codec, visit, arg);
 }
 
 static int module_clear(PyObject *module) {
     struct module_state *state = PyModule_GetState(module);
     EACH_REFERENCE(Py_CLEAR, state);
+    memo_clear(&state->memo);
     codec_clear(&state->codec);
     return 0;
 }

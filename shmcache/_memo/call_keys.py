@@ -1,26 +1,57 @@
-"""The key of a memoized call, such as `memo:shop.price(42,"EUR")`."""
+"""The text of a memoized call's arguments, as in the key `memo:shop.price(42,"EUR")`.
 
+native/memo/call_key.c makes the keys, by a `Plan`. It asks `CallKeys.text` about any call that it
+cannot bind or write.
+"""
+
+import enum
 import inspect
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable
 from inspect import Parameter
-from typing import Any
+from typing import Any, NamedTuple
 
-from shmcache._memo.canonical import NoCanonicalForm, canonical, digest, is_constant, joined
-
-# Arguments with a longer text are replaced by its digest.
-MAX_ARGUMENTS_LENGTH = 200
+from shmcache._memo.canonical import (
+    CLASSES,
+    RECORDS,
+    NoCanonicalForm,
+    canonical,
+    first_form,
+    is_constant,
+)
 
 _POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
-_VARIADIC: dict[object, object] = {Parameter.VAR_POSITIONAL: (), Parameter.VAR_KEYWORD: {}}
+_VARIADIC: dict[object, str] = {Parameter.VAR_POSITIONAL: "()", Parameter.VAR_KEYWORD: "{}"}
 _LEFT_OUT = "_"
+_NEVER_PASSED = object()
+
+
+class Plan(NamedTuple):
+    prefix: str
+    key_function: Callable[..., object] | None
+    general: Callable[..., str]
+    # These three are of the parameters without stars. `names` is None if there is no signature.
+    names: tuple[str, ...] | None
+    defaults: tuple[object, ...]  # Passing this very object is like leaving it out.
+    left_out: tuple[str | bool, ...]  # The text if it is fixed; else whether there is a default.
+    positional_only: int
+    positional: int
+    has_varargs: bool
+    has_varkw: bool
+    canonical: Callable[[Any], str] = canonical
+    records: object = RECORDS
+    classes: object = CLASSES
+
+
+def name_prefix(name: str) -> str:
+    # With no bracket in a name, no function's prefix starts another's.
+    return f"memo:{name.replace('%', '%25').replace('(', '%28')}("
 
 
 class CallKeys:
     def __init__(
         self, function: Callable[..., Any], name: str, key: Callable[..., object] | None
     ) -> None:
-        # With no bracket in a name, no function's prefix starts another's.
-        self.prefix = f"memo:{name.replace('%', '%25').replace('(', '%28')}("
         self._label = getattr(function, "__qualname__", name)
         self._key = key
         # A decorator may pass on other arguments than it gets, so that the signature misleads.
@@ -30,51 +61,37 @@ class CallKeys:
         except (TypeError, ValueError):
             self._signature = None
         self._parameters = list(self._signature.parameters.values()) if self._signature else []
-        self._keywords = [
-            p.name if p.kind is Parameter.POSITIONAL_OR_KEYWORD else None for p in self._parameters
-        ]
-        # For a number of positional arguments, the text of the parameters that remain.
-        self._tails = {} if key else self._constant_tails()
+        self._fixed = {p.name: self._fixed_text(p) for p in self._parameters}
 
-    def _constant_tails(self) -> dict[int, str]:
-        tails, tail = {}, ""
-        for count, parameter in reversed(list(enumerate(self._parameters, 1))):
-            if parameter.kind in _POSITIONAL:
-                tails[count] = tail
-            if parameter.kind not in _VARIADIC and not is_constant(parameter.default):
-                break
-            tail = f",{self._left_out(parameter)}{tail}"
-        else:
-            if self._signature:
-                tails[0] = tail[1:]
-        return tails
+    def plan(self, prefix: str) -> Plan:
+        kinds = [p.kind for p in self._parameters]
+        named = [p for p in self._parameters if p.kind not in _VARIADIC]
+        return Plan(
+            prefix,
+            self._key,
+            self.text,
+            tuple(sys.intern(str(p.name)) for p in named) if self._signature else None,
+            tuple(_NEVER_PASSED if self._decorated else p.default for p in named),
+            tuple(self._fixed[p.name] or p.default is not p.empty for p in named),
+            kinds.count(Parameter.POSITIONAL_ONLY),
+            sum(kind in _POSITIONAL for kind in kinds),
+            Parameter.VAR_POSITIONAL in kinds,
+            Parameter.VAR_KEYWORD in kinds,
+        )
 
-    def tails(self) -> tuple[str | None, ...]:
-        """For `Shortcut`: what follows each number of positional arguments, if constant."""
-        return tuple(map(self._tails.get, range(len(self._parameters) + 1)))
+    def _fixed_text(self, parameter: Parameter) -> str | None:
+        """What stands for it when it is left out, unless its default may change."""
+        default = parameter.default
+        if default is parameter.empty or self._key:
+            return _VARIADIC.get(parameter.kind)
+        if self._decorated or not (text := first_form(default)):  # A sentinel, say.
+            return _LEFT_OUT
+        return text if is_constant(default) or isinstance(default, enum.Enum) else None
 
-    def key(self, args: Sequence[Any], kwargs: dict[str, Any]) -> str:
-        text: str | None
+    def text(self, /, *args: Any, **kwargs: Any) -> str:
+        """With a `key` function, the one argument is what that returned."""
         if self._key:
-            text = self._text(self._key(*args, **kwargs), None)
-        elif (text := self._positional(args, kwargs)) is None:
-            text = self._bound(args, kwargs)
-        if len(text) > MAX_ARGUMENTS_LENGTH:
-            text = "#" + digest(text)
-        return f"{self.prefix}{text})"
-
-    def _positional(self, args: Sequence[Any], kwargs: dict[Any, Any]) -> str | None:
-        """What `_bound` gives, in a fraction of the time, for a call that skips no parameter."""
-        count = len(args) + len(kwargs)
-        try:
-            if kwargs:
-                args = [*args, *map(kwargs.__getitem__, self._keywords[len(args) : count])]
-            tail = self._tails[count]
-            return joined(args) + tail
-        except (KeyError, NoCanonicalForm, RecursionError):
-            return None
-
-    def _bound(self, args: Sequence[Any], kwargs: dict[str, Any]) -> str:
+            return self._text(args[0], None)
         try:
             given = self._signature.bind(*args, **kwargs).arguments if self._signature else None
         except TypeError as error:
@@ -82,7 +99,7 @@ class CallKeys:
                 raise TypeError(f"{self._label}(): {error}") from None
             given = None
         if given is None:
-            return f"*{self._text(tuple(args), 'args')}{self._text(kwargs, 'kwargs')}"
+            return f"*{self._text(args, 'args')}{self._text(kwargs, 'kwargs')}"
         return ",".join(
             self._given(p, given[p.name]) if p.name in given else self._left_out(p)
             for p in self._parameters
@@ -94,12 +111,7 @@ class CallKeys:
         return self._text(value, parameter.name)
 
     def _left_out(self, parameter: Parameter) -> str:
-        if parameter.kind in _VARIADIC:
-            return canonical(_VARIADIC[parameter.kind])
-        try:
-            return _LEFT_OUT if self._decorated else canonical(parameter.default)
-        except (NoCanonicalForm, RecursionError):  # A sentinel, say.
-            return _LEFT_OUT
+        return self._fixed[parameter.name] or first_form(parameter.default) or _LEFT_OUT
 
     def _text(self, value: object, parameter: str | None) -> str:
         try:

@@ -2,16 +2,16 @@
 
 import functools
 import inspect
+import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Concatenate, ParamSpec, Protocol, Self, TypeVar, overload
 
-from shmcache._memo.call_keys import CallKeys
-from shmcache._memo.function_names import function_name
-from shmcache._memo.loads import MISSING, Loads
-from shmcache._memo.methods import MemoizedMethod
+from shmcache._memo.function_names import Names, function_names
+from shmcache._memo.loads import Loads
+from shmcache._memo.memo import CacheInfo, Memo, coroutine_function, plain_function
 from shmcache._memo.store import Store
-from shmcache._native import Shortcut
+from shmcache._native import MemoizedFunction, MemoizedMethod
 from shmcache._options import Seconds
 
 P = ParamSpec("P")
@@ -38,7 +38,10 @@ class Memoized(Protocol[P, R_co]):
         """Forget the result of this call, in every process. Return whether there was one."""
 
     def cache_clear(self) -> None:
-        """Forget all results of this function, in every process."""
+        """Forget the results of every version of the function, in every process."""
+
+    def cache_info(self) -> CacheInfo:
+        """Return this process's hits and misses."""
 
     # Type checkers do not say what kind of method this is, so go by its first parameter.
     @overload
@@ -93,23 +96,29 @@ def _decorate(
         )
     if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
         raise TypeError("a generator cannot be cached; memoize a function that returns a list")
-    store = loads.store
-    keys = CallKeys(function, name or function_name(function, store.scope()), key)
+    names = Names(name, "", name) if name else function_names(function, key, loads.store.scope())
+    is_async = _is_async(function)
+    memo = Memo(function, is_async, key, names, loads)
+    make = coroutine_function if is_async else plain_function
+    wrapper: Any = functools.update_wrapper(make(memo), function)
+    wrapper.invalidate, wrapper.cache_clear = memo.invalidate, memo.cache_clear
+    wrapper.cache_info = memo.cache_info
+    is_in_class = isinstance(target, classmethod) or _is_defined_in_class(function)
+    if is_in_class or not is_async:
+        wrapper = MemoizedFunction(wrapper, wrapper if is_async else memo.call, is_in_class)
+    if isinstance(target, classmethod):
+        return _ClassMethod(wrapper) if sys.version_info >= (3, 13) else classmethod(wrapper)
+    return staticmethod(wrapper) if isinstance(target, staticmethod) else wrapper
 
-    def invalidate(*args: Any, **kwargs: Any) -> bool:
-        return store.delete(keys.key(args, kwargs))
 
-    def cache_clear() -> None:
-        store.delete_prefix(keys.prefix)
+class _ClassMethod(classmethod):  # type: ignore[type-arg]
+    """Binds `invalidate` too, which `classmethod` itself does only before Python 3.13."""
 
-    wrap = _wrap_coroutine if _is_async(function) else _wrap_function
-    wrapper: Any = functools.update_wrapper(wrap(function, keys, loads), function)
-    wrapper.invalidate, wrapper.cache_clear = invalidate, cache_clear
-    if isinstance(target, staticmethod):
-        return staticmethod(wrapper)
-    if isinstance(target, classmethod) or _is_defined_in_class(function):
-        return MemoizedMethod(wrapper, binds_class=isinstance(target, classmethod))
-    return wrapper
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        return MemoizedMethod(self.__func__, owner or type(instance))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.__func__,)
 
 
 def _is_async(function: Any) -> bool:
@@ -119,46 +128,3 @@ def _is_async(function: Any) -> bool:
 def _is_defined_in_class(function: Any) -> bool:
     scope = function.__qualname__.rpartition(".")[0] if inspect.isfunction(function) else ""
     return bool(scope) and not scope.endswith(">")
-
-
-def _wrap_function(
-    function: Callable[..., Any], keys: CallKeys, loads: Loads[str]
-) -> Callable[..., Any]:
-    get, key_of = loads.store.get, keys.key
-
-    def serving_stale(*args: Any, **kwargs: Any) -> Any:
-        return loads.get(key_of(args, kwargs), partial(function, *args, **kwargs))
-
-    def general(*args: Any, **kwargs: Any) -> Any:
-        key = key_of(args, kwargs)
-        value = get(key, MISSING)
-        return loads.load(key, partial(function, *args, **kwargs)) if value is MISSING else value
-
-    def load(key: str, *args: Any) -> Any:
-        return loads.load(key, partial(function, *args))
-
-    if loads.serves_stale:
-        return serving_stale
-    tails = keys.tails()
-    if _is_defined_in_class(function) or all(tail is None for tail in tails):
-        return general
-    functools.update_wrapper(general, function)
-    return Shortcut(keys.prefix, tails, get, MISSING, load, general)
-
-
-def _wrap_coroutine(
-    function: Callable[..., Any], keys: CallKeys, loads: Loads[str]
-) -> Callable[..., Any]:
-    get, key_of = loads.store.get, keys.key
-
-    async def serving_stale(*args: Any, **kwargs: Any) -> Any:
-        return await loads.aget(key_of(args, kwargs), partial(function, *args, **kwargs))
-
-    async def general(*args: Any, **kwargs: Any) -> Any:
-        key = key_of(args, kwargs)
-        value = get(key, MISSING)
-        if value is MISSING:
-            return await loads.aload(key, partial(function, *args, **kwargs))
-        return value
-
-    return serving_stale if loads.serves_stale or loads.store.blocks else general

@@ -6,55 +6,60 @@ import weakref
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
-from shmcache._memo.canonical import (
-    NoCanonicalForm,
-    canonical,
-    digest,
-    importable_name,
-    is_constant,
-    module_name,
-)
+from shmcache._memo import versions
+from shmcache._memo.bytecode import constant_text
+from shmcache._memo.canonical import canonical, digest, first_form, importable_name, is_constant
+
+
+class Names(NamedTuple):
+    name: str  # Shared by every version of the function.
+    version: str  # Empty where there is no code to go by, or `name=` was given.
+    first: str  # The name under which shmcache 1.0 keeps its results.
 
 
 class _Owner(NamedTuple):
     function: Callable[[], object]
     code: types.CodeType
-    fingerprint: str
+    captured: dict[str, str]
 
 
-# Outlives the functions, as their entries do. Maps a store's scope and a name to its first user.
-_owners: dict[tuple[Hashable, str], _Owner] = {}
+# These outlive the functions, as their entries do. They map a store's scope and a name to its
+# first user, and to that user's fingerprint.
+_owners: dict[Hashable, _Owner] = {}
+_fingerprints: dict[Hashable, str] = {}
 
 
-def function_name(function: Any, scope: Hashable) -> str:
-    """The module and qualified name, with a fingerprint where those may not be enough."""
+def function_names(function: Any, key: object, scope: Hashable) -> Names:
     layers = _layers(function)
     inner = layers[-1]
     if not all(inspect.isfunction(layer) or hasattr(layer, "__wrapped__") for layer in layers):
         if hasattr(function, "__qualname__") and (name := importable_name(function)):
-            return name
+            return Names(name, "", name)
         raise _needs_name(f"a {type(inner).__name__} object has no name of its own")
     if any(map(inspect.ismethod, layers)):
         raise _needs_name(f"{function.__qualname__} is bound to an object")
 
-    module = module_name(inner.__module__ or "", inner.__globals__)
-    name = f"{module}.{inner.__qualname__}"
-    fingerprint, unsure = _fingerprint(layers)
-    ours = _Owner(weakref.ref(function), inner.__code__, fingerprint)
-    has_file = module != "__main__" and "__file__" in inner.__globals__
+    name = first = versions.code_name(inner)
+    fingerprint, captured, unsure = _fingerprint(layers)
+    has_file = not name.startswith("__main__.") and "__file__" in inner.__globals__
     top_level = has_file and "<" not in inner.__qualname__ + inner.__code__.co_qualname
-    if not top_level or _owners.setdefault((scope, name), ours).fingerprint != fingerprint:
-        name = f"{name}@{fingerprint}"
-    if unsure:
-        first = _owners.setdefault((scope, name), ours)
-        # A module that is imported again has new code objects; a loop or a factory does not.
-        reimported = "<" not in inner.__qualname__ and first.code is not ours.code
-        if first.function() is not function and not reimported:
-            raise _needs_name(
-                f"another {inner.__qualname__} is already memoized in this cache, and the two may "
-                f"differ in {unsure!r}"
-            )
-    return name
+    if not top_level or _fingerprints.setdefault((scope, name), fingerprint) != fingerprint:
+        first = f"{name}@{fingerprint}"
+    if not top_level and (family := versions.family(inner)):
+        name = f"{name}@{family}"
+    names = Names(name, versions.version([*layers, key]), first)
+
+    ours = _Owner(weakref.ref(function), inner.__code__, captured)
+    owner = _owners.setdefault((scope, name, names.version), ours)
+    # A module that is imported again has new code objects; a loop or a factory does not.
+    reimported = "<" not in inner.__qualname__ and owner.code is not ours.code
+    unsure = unsure or next((v for v in captured if owner.captured.get(v) != captured[v]), None)
+    if unsure and owner.function() is not function and not reimported:
+        raise _needs_name(
+            f"another {inner.__qualname__} is already memoized in this cache, and the two may "
+            f"differ in {unsure!r}"
+        )
+    return names
 
 
 def _needs_name(cause: str) -> ValueError:
@@ -68,22 +73,22 @@ def _layers(function: Any) -> list[Any]:
     return [*layers, innermost]
 
 
-def _fingerprint(layers: list[Any]) -> tuple[str, str | None]:
-    """A digest of code and captured values, and a variable that it may not do justice to."""
-    parts, unsure = [], None
+def _fingerprint(layers: list[Any]) -> tuple[str, dict[str, str], str | None]:
+    """Version 1.0's digest of the code and captured values; the digests of those values; and a
+    variable that may hold more than a digest shows."""
+    parts, captured, unsure = [], {}, None
     for layer in filter(inspect.isfunction, layers):
         parts.append(_code_text(layer.__code__))
         for variable, value in _captured(layer):
             if any(value is other for other in layers):
                 continue
-            try:
-                parts.append(f"{variable}={canonical(value)}")
+            if text := first_form(value):
+                parts.append(f"{variable}={text}")
+                captured[variable] = digest(text)
                 if is_constant(value) or inspect.isroutine(value) or inspect.isclass(value):
                     continue
-            except (NoCanonicalForm, RecursionError):
-                pass
             unsure = variable
-    return digest(",".join(parts))[:16], unsure
+    return digest(",".join(parts))[:16], captured, unsure
 
 
 def _captured(function: Any) -> Iterator[tuple[str, object]]:
@@ -94,18 +99,9 @@ def _captured(function: Any) -> Iterator[tuple[str, object]]:
         except ValueError:  # Not assigned yet, as the function's own name and its class never are.
             if variable not in (code.co_name, "__class__"):
                 yield variable, cell
-    positional = code.co_varnames[: code.co_argcount]
-    yield from zip(reversed(positional), reversed(function.__defaults__ or ()), strict=False)
-    yield from (function.__kwdefaults__ or {}).items()
+    yield from versions.defaults(function)
 
 
 def _code_text(code: types.CodeType) -> str:
-    """Leaves out the file and the line numbers."""
-    constants = [_constant_text(constant) for constant in code.co_consts]
+    constants = [constant_text(constant, _code_text) for constant in code.co_consts]
     return canonical((code.co_code, code.co_names, code.co_varnames, code.co_freevars, constants))
-
-
-def _constant_text(constant: object) -> str:
-    if isinstance(constant, types.CodeType):
-        return _code_text(constant)
-    return canonical(constant) if is_constant(constant) else repr(constant)

@@ -3,27 +3,15 @@
 from collections.abc import Callable, Hashable
 from typing import Any, Protocol, TypeAlias, TypeVar
 
-import mmh3
-
-from shmcache._native import stored_key
+from shmcache._handle import Handle
+from shmcache._native import Lease as Lease
 from shmcache._raw import RawCache
 from shmcache._types import TTL, Key
 from shmcache.errors import CacheClosed, CacheFull, EntryTooLarge, LockTimeout
-from shmcache.layout import LEASE_BYTES
 
 K_contra = TypeVar("K_contra", bound=Key, contravariant=True)
 # A value, and its deadline in Unix milliseconds.
 Found: TypeAlias = tuple[Any, int | None]
-
-
-class Lease(Protocol):
-    """The right to load one key. It excludes threads and processes, and ends with its holder."""
-
-    def take(self) -> bool:
-        """Try once, without waiting."""
-
-    def release(self) -> None:
-        """Does nothing unless this process holds the lease through this object."""
 
 
 class Store(Protocol[K_contra]):
@@ -42,7 +30,7 @@ class Store(Protocol[K_contra]):
 
     @property
     def get(self) -> Callable[[K_contra, Any], Any]:
-        """`get(key, default)`. A memoized function looks this up once, and a hit calls no more."""
+        """`get(key, default)`. For a hit whose deadline does not matter."""
 
     def scope(self) -> Hashable:
         """Equal for the stores in this process that hold the same entries."""
@@ -80,14 +68,19 @@ class Store(Protocol[K_contra]):
 
 
 class LocalStore:
-    __slots__ = ("_cache", "get")
+    __slots__ = ("_cache", "copy", "handle")
 
     blocks = False
     outages = (CacheClosed, LockTimeout)
 
-    def __init__(self, cache: RawCache) -> None:
-        self._cache = cache
-        self.get: Callable[[Key, Any], Any] = cache.handle.get
+    def __init__(self, cache: RawCache, copy: bool = True) -> None:
+        self._cache, self.handle, self.copy = cache, cache.handle, copy
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, (self.handle, self.copy)
+
+    def get(self, key: Key, default: Any) -> Any:
+        return self.handle.get(key, default, copy=self.copy)
 
     def scope(self) -> Hashable:
         return self._cache.scope()
@@ -96,11 +89,11 @@ class LocalStore:
         return self._cache.ttl_ms(ttl)
 
     def read(self, key: Key, count: bool) -> Found | None:
-        found = self._cache.read(key, count)
+        found = self._cache.read(key, count, self.copy)
         return found and (found[0], found[2])
 
     def read_nearby(self, key: Key) -> Found | None:
-        return self.read(key, True) if key in self._cache.handle else None
+        return self.read(key, True) if key in self.handle else None
 
     def begin(self, key: Key) -> Any:
         return self._cache.token(key), self._cache.read_raw(key)
@@ -128,16 +121,14 @@ class LocalStore:
         """`begin` only reads."""
 
     def lease(self, key: Key, rank: int) -> Lease:
-        key = stored_key(key)
-        if isinstance(key, str):
-            typed = b"s" + key.encode("utf-8", "surrogatepass")
-        else:
-            typed = b"b" + key if isinstance(key, bytes) else b"i%d" % key
-        digest = mmh3.hash128(b"%d%b" % (rank, typed)) % (1 << 61)
-        return self._cache.claim(LEASE_BYTES + digest, brief=True)
+        return Lease(self.handle, key, rank)
 
     def delete(self, key: Key) -> bool:
-        return self._cache.handle.delete(key)
+        return self.handle.delete(key)
 
     def delete_prefix(self, prefix: str) -> int:
         return self._cache.delete_prefix(prefix)
+
+
+def _unpickled(handle: Handle, copy: bool) -> LocalStore:
+    return LocalStore(RawCache(handle), copy)

@@ -107,7 +107,7 @@ def test_when_loaders_raise_the_next_takes_over_one_at_a_time(cache):
         misses_reach(cache, 20)
         attempt = cache.incr("attempts")
         cache.decr("inside")
-        if attempt <= 3:
+        if attempt <= 2:
             raise ConnectionError
         return attempt
 
@@ -117,7 +117,55 @@ def test_when_loaders_raise_the_next_takes_over_one_at_a_time(cache):
         except ConnectionError:
             return 0
 
-    assert sorted(race(20, worker)) == [0] * 3 + [4] * 17
+    assert sorted(race(20, worker)) == [0] * 2 + [3] * 18
+
+
+def test_no_caller_waits_through_more_than_three_failures(cache):
+    def loader():
+        if cache.incr("attempts") <= 3:
+            assert cache.incr("inside") == 1
+            wait_until(lambda: all(waiting))
+            cache.decr("inside")
+        else:  # Ends only if all the rest load at once.
+            wait_until(lambda: cache.peek("attempts") == 8)
+        raise ConnectionError
+
+    def worker(index):
+        def sleep(seconds, real=time.sleep):
+            waiting[index] = 1
+            real(seconds)
+
+        time.sleep = sleep
+        with pytest.raises(ConnectionError):
+            cache.get_or_load("key", loader, max_wait=None)
+
+    waiting = shared_numbers(8)
+    with Children() as children:
+        for child in [children.start(worker, index) for index in range(8)]:
+            child.result()
+    assert cache["attempts"] == 8
+
+
+def test_the_failures_of_other_keys_send_no_waiter_ahead(cache):
+    with Children() as children:
+        hold(cache, "key", children)
+        waiter = children.start(cache.get_or_load, "key", never)
+        misses_reach(cache, 2)
+        for key in [*range(200)] * 4:
+            with pytest.raises(ZeroDivisionError):
+                cache.get_or_load(key, lambda: 1 / 0)
+        cache["key"] = "set"
+        assert waiter.result() == "set"
+
+
+def test_without_a_copy_a_hit_is_the_same_object_until_the_entry_changes(cache):
+    def load(**options):
+        return cache.get_or_load("key", lambda: [1], 600, copy=False, **options)
+
+    load()
+    assert load() is load() is load(stale_ttl=1) is not cache.get_or_load("key", never)
+    in_child(cache.set, "key", [2])
+    assert load() == [2]
 
 
 def test_a_killed_loader_that_is_not_reaped_is_replaced(cache):

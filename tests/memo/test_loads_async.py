@@ -88,6 +88,58 @@ def test_tasks_and_threads_of_a_loader_may_load_its_key(cache):
     assert run(cache.aget_or_load("key", outer)) == cache["key"] == [1, 2]
 
 
+@pytest.mark.parametrize("backend", ["asyncio", "trio"])
+def test_tasks_wait_and_refresh_under_anyio(cache, backend):
+    anyio = pytest.importorskip("anyio")
+    pytest.importorskip(backend)
+
+    @cache.memoize(600, stale_ttl=600)
+    async def count():
+        await anyio.sleep(0.001)
+        return cache.incr("calls")
+
+    async def expect(number):
+        assert await count() == number
+
+    async def main():
+        async with anyio.create_task_group() as tasks:
+            for _ in range(5):
+                tasks.start_soon(expect, 1)
+        cache.touch(*cache.keys("memo:"), 500)
+        await expect(1)
+        with anyio.fail_after(PATIENCE_SECONDS):
+            while await count() == 1:
+                await anyio.sleep(0.001)
+
+    anyio.run(main, backend=backend)
+    assert cache["calls"] == 2
+
+
+def test_tasks_fail_one_at_a_time_only_three_times(cache):
+    inside, crowds = [], []
+
+    async def loader():
+        inside.append(1)
+        crowds.append(len(inside))
+        await (until(lambda: len(crowds) == 20) if len(crowds) > 3 else asyncio.sleep(0))
+        inside.pop()
+        raise ConnectionError
+
+    async def main():
+        calls = (cache.aget_or_load("key", loader) for _ in range(20))
+        return await asyncio.gather(*calls, return_exceptions=True)
+
+    assert {type(result) for result in run(main())} == {ConnectionError}
+    assert crowds == [1, 1, 1, *range(1, 18)]
+
+
+def test_without_a_copy_a_hit_is_the_same_object(cache):
+    first, second, third = (
+        run(cache.aget_or_load("key", giving([1]), copy=False)) for _ in range(3)
+    )
+    assert first == second and second is third
+
+
 def test_a_delete_during_a_load_wins(cache):
     async def loader():
         cache.delete("key")

@@ -1,6 +1,7 @@
 """The memoize decorator on functions, methods and coroutines."""
 
 import asyncio
+import contextlib
 import functools
 import gc
 import inspect
@@ -13,6 +14,8 @@ from dataclasses import dataclass
 import pytest
 from cli_support import child_environment
 from processes import in_child, race, wait_until
+
+from shmcache import Cache, EntryTooLarge
 
 
 def test_results_are_shared_between_processes(cache):
@@ -72,13 +75,67 @@ def test_a_call_that_began_before_an_invalidation_is_not_stored(cache, forget):
     assert (load(1), len(cache)) == ("old", 0)
 
 
-def test_a_result_too_large_is_returned_and_counted(cache):
-    @cache.memoize()
+@pytest.mark.parametrize("kind", [list, asyncio.run], ids=["function", "coroutine"])
+def test_a_result_too_large_is_returned_counted_and_logged_once(cache, caplog, kind):
     def large(size):
         return [b"x" * size]
 
-    assert large(2_000_000) == [b"x" * 2_000_000]
-    assert (cache.stats().rejected, len(cache)) == (1, 0)
+    async def awaited(size):
+        return large(size)
+
+    memoized = cache.memoize(name=cache.name)(large if kind is list else awaited)
+    for size in (2_000_000, 2_000_000, 2_000_001):
+        assert kind(memoized(size)) == large(size)
+    assert (cache.stats().rejected, len(cache)) == (3, 0)
+    [record] = caplog.records
+    with pytest.raises(EntryTooLarge) as refusal:
+        cache["key"] = large(2_000_000)
+    remedy = str(refusal.value).rpartition(";")[2]
+    assert f"{cache.name}()" in record.getMessage() and remedy in record.getMessage()
+
+
+class Renamed:
+    def __reduce__(self):
+        return getattr, (sys.flags.optimize, "no_such_attribute")
+
+
+@pytest.mark.parametrize("serializer", ["pickle", "msgpack"])
+@pytest.mark.parametrize("options", [{}, {"stale_ttl": 60}, {"copy": False}], ids=str)
+def test_a_result_that_cannot_be_decoded_is_replaced(cache, caplog, serializer, options):
+    ours = Cache.attach(cache.name, serializer=serializer)
+    memoized = ours.memoize(600, name=cache.name, **options)(lambda x: [cache.incr("calls")])
+
+    @ours.memoize(600, name=cache.name, **options)
+    async def awaited(x):
+        return [cache.incr("calls")]
+
+    key = f"memo:{cache.name}(1)"
+    calls = [
+        lambda: memoized(1),
+        lambda: asyncio.run(awaited(1)),
+        lambda: ours.get_or_load(key, lambda: [cache.incr("calls")], 600, **options),
+    ]
+    for number, call in enumerate(calls, 1):
+        Cache.attach(cache.name, serializer="pickle").set(key, Renamed())
+        assert call() == call() == [number]
+    assert ["cannot be decoded" in record.getMessage() for record in caplog.records] == [True]
+
+
+def test_cache_info_counts_this_process(cache):
+    double = cache.memoize(lambda x: 2 * x)
+    assert [double(1), double(1), double(x=1), double(2)] == [2, 2, 2, 4]
+    assert in_child(lambda: (double(1), double.cache_info()[:2])) == (2, (1, 0))
+    assert double.cache_info()._asdict() == dict(hits=2, misses=2, maxsize=None, currsize=None)
+    double.cache_clear()
+    assert double.cache_info()[:2] == (0, 0)
+
+
+def test_without_a_copy_hits_share_one_object_until_it_is_invalidated(cache):
+    table = cache.memoize(copy=False)(lambda name: {name: cache.incr("calls")})
+    table("é")
+    assert table("é") is table("é") == {"é": 1}
+    in_child(table.invalidate, "é")
+    assert table("é") == table("é") == {"é": 2}
 
 
 def test_stale_results_are_refreshed(cache):
@@ -140,8 +197,10 @@ def test_calls_leak_no_references(cache):
     text = "".join(["un", "shared"])
     before = sys.getrefcount(text), sys.getrefcount(echo)
     for _ in range(20):
-        assert echo(text) == echo(text) == echo(text=text) == 1
+        assert echo(text) == echo(text) == echo(text=text) == echo([{text: (text,), 1: 2}]) == 1
         echo.invalidate(text)
+        with contextlib.suppress(TypeError):
+            echo([text, object()])
     assert (sys.getrefcount(text), sys.getrefcount(echo)) == before
 
 
@@ -283,7 +342,7 @@ def numbers():
     ("decorate", "error", "message"),
     [
         (lambda memoize: memoize(0), ValueError, "None"),
-        (lambda memoize: memoize("name"), TypeError, "ttl"),
+        (lambda memoize: memoize("name"), ValueError, "duration"),
         (lambda memoize: memoize(stale_ttl=5), ValueError, "needs a ttl"),
         (lambda memoize: memoize(key="user"), TypeError, "name="),
         (lambda memoize: memoize(name=""), ValueError, "1 to"),

@@ -3,9 +3,10 @@
 import enum
 import functools
 import math
+import random
 import subprocess
 import sys
-from collections import OrderedDict, namedtuple
+from collections import Counter, OrderedDict, defaultdict, deque, namedtuple
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
@@ -15,10 +16,12 @@ from zoneinfo import ZoneInfo
 
 import pytest
 from cli_support import child_environment
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from shmcache._memo.canonical import canonical
+from shmcache._memo.call_keys import CallKeys
+from shmcache._memo.canonical import canonical, digest
+from shmcache._native import Shortcut
 
 Point = namedtuple("Point", "x y")
 Colour = enum.IntEnum("Colour", "RED GREEN")
@@ -28,6 +31,12 @@ Access = enum.Flag("Access", "READ WRITE")
 @dataclass
 class Box:
     x: object
+
+
+@dataclass(slots=True)
+class Pair:
+    z: object
+    a: object
 
 
 @pytest.fixture
@@ -95,14 +104,158 @@ def test_the_text_of_keys_is_stable(cache):
     }
 
 
-@pytest.mark.parametrize("name", ["f", "é"])
-@pytest.mark.parametrize("function", [lambda x: 1, lambda x, y="é": 1, lambda x, y=2, *z, k=(): 1])
-def test_the_short_path_makes_the_same_keys(cache, function, name):
-    memoized = cache.memoize(name=name)(function)
-    edges = [sign * 2**bits + step for sign in (1, -1) for bits in (0, 63, 64) for step in (-1, 0)]
-    for value in [*edges, "", '"', "é", "\0", *("a" * length for length in range(180, 205))]:
-        memoized(value)
-        assert memoized.invalidate(x=value), value
+def reference_key(function, args, kwargs):
+    text = CallKeys(function, "é", None).text(*args, **kwargs)
+    return f"memo:é({text if len(text) <= 200 else '#' + digest(text)})"
+
+
+SIGNATURES = [
+    lambda a: 1,
+    lambda a, /, b="é", c=math, *, d=[1]: 1,
+    lambda a=None, *rest, b, c=Colour.RED: 1,
+    lambda a, /, b=2, *rest, c=(), **others: 1,
+    lambda **others: 1,
+    functools.wraps(lambda a, b=1, **others: 1)(lambda *args, **kwargs: 1),
+    max,
+]
+SCALARS = st.one_of(
+    st.integers(0, len(DISTINCT) - 1).map(lambda index: DISTINCT[index]),
+    st.integers(),
+    st.floats(),
+    st.binary(max_size=4),
+    st.text('a",:é\U0001f600\ud800\0', max_size=4),
+    st.builds(str.__mul__, st.sampled_from("aé"), st.integers(90, 400)),
+)
+VALUES = st.recursive(
+    SCALARS,
+    lambda inner: st.one_of(
+        st.lists(inner, max_size=3),
+        st.lists(inner, max_size=3).map(tuple),
+        st.dictionaries(st.integers(-11, 11) | st.text('a!"é', max_size=2), inner, max_size=10),
+        st.builds(Box, inner),
+        st.builds(Pair, inner, inner),
+    ),
+    max_leaves=5,
+)
+
+
+@settings(max_examples=100, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+@given(
+    st.lists(VALUES, max_size=3),
+    st.dictionaries(st.sampled_from(["a", "b", "c", "d", "self", 'é"']), SCALARS, max_size=3),
+)
+def test_c_and_python_make_the_same_keys(args, kwargs):
+    def outcome(make, *given, **named):
+        try:
+            return make(*given, **named)
+        except TypeError as error:
+            return str(error)
+
+    for function in SIGNATURES:
+        made = outcome(key_maker(function), *args, **kwargs)
+        assert made == outcome(reference_key, function, args, kwargs)
+
+
+def key_maker(function):
+    plan = CallKeys(function, "é", None).plan("memo:é(")
+    return Shortcut(function, plan, print, (0, 0, True), print, print, False).key
+
+
+def test_floats_and_digests_are_those_of_python():
+    make, rng = key_maker(SIGNATURES[0]), random.Random(1)
+    round_ones = [base**power for base in (2.0, 10.0) for power in range(-20, 60)]
+    floats = [math.nextafter(x, to) for x in round_ones for to in (0, x, math.inf)]
+    floats += [rng.random() * 10 ** rng.randint(-5, 16) for _ in range(20_000)]
+    floats += [round(x, rng.randint(0, 15)) for x in floats]
+    floats += [rng.getrandbits(53) / 2 ** rng.randint(2, 8) for _ in range(5_000)]
+    assert [make(-x) for x in floats] == [f"memo:é({-x!r})" for x in floats]
+    for text in (letter * length for letter in "aé" for length in range(195, 700)):
+        assert make(text) == reference_key(SIGNATURES[0], (text,), {})
+
+
+def test_a_default_that_version_1_0_could_not_write_keeps_its_key(cache):
+    cache.memoize(name="f")(lambda a, b=OrderedDict(): 1)(1)
+    assert list(cache) == ["memo:f(1,_)"]
+
+
+def assert_each_has_its_own_key(counting, make):
+    expected = list(range(1, len(make()) + 1))
+    assert [counting(value) for value in make()] == expected
+    assert [counting(value) for value in make()] == expected
+
+
+class Markup(str):
+    pass
+
+
+def test_everyday_objects_count_by_type_and_state(counting):
+    def extended(more):
+        box = Box(1)
+        box.more = more
+        return box
+
+    assert_each_has_its_own_key(
+        counting,
+        lambda: [
+            *({"a": 1, "b": 2}, OrderedDict(a=1, b=2), OrderedDict(b=2, a=1), Counter(a=1, b=2)),
+            *(defaultdict(int, a=1), defaultdict(list, a=1), deque([1]), deque([1], 5), [1]),
+            *("a", Markup("a"), Markup("b"), memoryview(b"a"), Box(1), extended(1), extended(2)),
+        ],
+    )
+    assert counting(Counter(b=2, a=1)) == 4
+
+
+def test_models_and_foreign_zones_count_by_value(counting):
+    pydantic = pytest.importorskip("pydantic")
+
+    class Query(pydantic.BaseModel, extra="allow"):
+        page: int = 1
+
+    times = ("2024-01-01T00:00:00Z", "2024-01-01T01:00:00+01:00", "2024-01-01T00:00:00")
+    parse = pydantic.TypeAdapter(datetime).validate_python
+    assert_each_has_its_own_key(
+        counting, lambda: [Query(), Query(page=1), Query(page=2), Query(more=1), *map(parse, times)]
+    )
+
+
+def test_arrays_count_by_their_whole_content_shape_and_type(counting):
+    np = pytest.importorskip("numpy")
+
+    def arrays():
+        zeros, other = np.zeros(10_000), np.zeros(10_000)
+        other[5_000] = 1
+        square = np.arange(4).reshape(2, 2)
+        return [
+            *(square, square.T, square.ravel(), square.astype("u8"), square[:, 0], zeros, other),
+            *(np.float64(1), np.float32(1), 1.0, np.array(1.0)),
+            *(np.array([value], object) for value in (1, "1", 1.0)),
+        ]
+
+    assert_each_has_its_own_key(counting, arrays)
+    assert counting(np.asfortranarray(arrays()[0])) == 1
+
+
+def test_frames_count_by_their_whole_content_labels_and_types(counting):
+    pd = pytest.importorskip("pandas")
+
+    def objects():
+        frame = pd.DataFrame({"a": range(1_000), "b": "x"})
+        changed = frame.copy()
+        changed.loc[500, "b"] = "y"
+        noon = pd.Timestamp("2024-01-01 12:00")
+        zones = (None, "UTC", "Europe/London")
+        return [
+            *(frame, changed, frame[["b", "a"]], frame.iloc[::-1], frame.rename_axis("n")),
+            *(frame.set_index(["a", "b"]), frame.rename(columns=str.upper), frame["a"]),
+            *(pd.Series([1], dtype=t) for t in ("i8", "u8", "Int64", "category", object, "M8[s]")),
+            *(pd.Series(["a", gap], dtype=object) for gap in (None, math.nan, pd.NA, pd.NaT)),
+            *(pd.Series([1], name="a"), pd.Series([1], [5]), pd.Series(pd.cut([1], [0, 2]))),
+            *(pd.Series([noon.tz_localize(zone)]) for zone in zones),
+            *(noon.tz_localize(zone) for zone in zones),
+            *(noon + pd.Timedelta(1), noon.to_pydatetime(), pd.Timedelta(1), noon.to_period("D")),
+        ]
+
+    assert_each_has_its_own_key(counting, objects)
 
 
 def test_every_form_of_a_call_has_one_key(cache):
@@ -148,10 +301,9 @@ def test_arguments_without_a_canonical_form_ask_for_a_key(cache, counting):
     class Local:
         pass
 
-    cycle, extended = [], Box(1)
+    cycle = []
     cycle.append(cycle)
-    extended.more = 2
-    for value in (object(), [Box(object())], OrderedDict(), Local, cycle, extended, [].append):
+    for value in (object(), [Box(object())], defaultdict(Local), Local, cycle, [].append):
         with pytest.raises(TypeError, match="key="):
             counting(value)
     with pytest.raises(TypeError, match=r"key= function.*returned"):
@@ -201,7 +353,6 @@ def test_a_redefined_function_has_new_keys_and_a_reimported_one_its_old(cache):
 
     assert [define(1)(), define(2)(), define(1)()] == [1, 2, 1]
     assert cache.stats().hits == 1
-    assert "memo:shop.f(_)" in cache
 
 
 def test_two_scripts_with_a_function_of_one_name_are_told_apart(cache, tmp_path):

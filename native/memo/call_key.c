@@ -1,0 +1,134 @@
+/* Makes the same keys as `CallKeys.text`, and a test holds the two equal. */
+#include "call_key.h"
+
+#include "blake2b.h"
+
+/* Arguments with more characters are replaced by their digest. */
+#define MAX_ARGUMENTS_LENGTH 200
+/* Calls with more of either are left to Python. */
+#define MAX_NAMED 64
+#define MAX_EXTRA_KEYWORDS 32
+
+bool key_plan_parse(PyObject *tuple, struct key_plan *plan) {
+    return PyArg_ParseTuple(
+        tuple, "UOOOO!O!nnppOO!O!", &plan->prefix, &plan->key_function, &plan->general,
+        &plan->names, &PyTuple_Type, &plan->defaults, &PyTuple_Type, &plan->left_out,
+        &plan->positional_only, &plan->positional, &plan->has_varargs, &plan->has_varkw,
+        &plan->forms.other, &PyDict_Type, &plan->forms.records, &PyDict_Type, &plan->forms.classes);
+}
+
+struct binding {
+    PyObject *named[MAX_NAMED];
+    PyObject *extra[2 * MAX_EXTRA_KEYWORDS];
+    Py_ssize_t extra_pairs;
+};
+
+/* Keywords that were written in source are interned, as are the names. */
+static Py_ssize_t index_of(PyObject *names, PyObject *name) {
+    for (Py_ssize_t index = 0; index < PyTuple_GET_SIZE(names); index++)
+        if (PyTuple_GET_ITEM(names, index) == name)
+            return index;
+    for (Py_ssize_t index = 0; index < PyTuple_GET_SIZE(names); index++)
+        if (!PyUnicode_Compare(PyTuple_GET_ITEM(names, index), name))
+            return index;
+    return -1;
+}
+
+static bool bind_keywords(const struct key_plan *plan, struct binding *binding,
+                          Py_ssize_t positions_filled, PyObject *const *values, PyObject *kwnames) {
+    memset(binding->named, 0, (size_t)PyTuple_GET_SIZE(plan->names) * sizeof(PyObject *));
+    for (Py_ssize_t given = 0; given < PyTuple_GET_SIZE(kwnames); given++) {
+        PyObject *name = PyTuple_GET_ITEM(kwnames, given);
+        Py_ssize_t index = index_of(plan->names, name);
+        if (index >= positions_filled && index >= plan->positional_only) {
+            binding->named[index] = values[given];
+        } else if (index < 0 && plan->has_varkw && binding->extra_pairs < MAX_EXTRA_KEYWORDS) {
+            binding->extra[2 * binding->extra_pairs] = name;
+            binding->extra[2 * binding->extra_pairs++ + 1] = values[given];
+        } else {
+            return false;
+        }
+    }
+    return true;
+}
+
+/* `value` is NULL if the call left it out. */
+static bool write_parameter(const struct key_plan *plan, struct text *text, Py_ssize_t index,
+                            PyObject *value) {
+    PyObject *left_out = PyTuple_GET_ITEM(plan->left_out, index);
+    PyObject *fallback = PyTuple_GET_ITEM(plan->defaults, index);
+    if (value && value != fallback)
+        return text_of_value(text, value);
+    if (PyUnicode_Check(left_out))
+        return text_put_str(text, left_out);
+    return left_out == Py_True && text_of_value(text, fallback);
+}
+
+/* Every text is followed by a comma, and the last is taken back. */
+static bool write_arguments(const struct key_plan *plan, struct text *text, FAST_ARGUMENTS) {
+    struct binding binding;
+    if (plan->names == Py_None || (nargs > plan->positional && !plan->has_varargs))
+        return false;
+    Py_ssize_t count = PyTuple_GET_SIZE(plan->names), filled = Py_MIN(nargs, plan->positional);
+    binding.extra_pairs = 0;
+    if (kwnames &&
+        (count > MAX_NAMED || !bind_keywords(plan, &binding, filled, args + nargs, kwnames)))
+        return false;
+    size_t start = text->length;
+    for (Py_ssize_t index = 0; index <= count; index++) {
+        if (index == plan->positional && plan->has_varargs &&
+            !(text_of_values(text, args + filled, nargs - filled) && TEXT_PUT(text, ",")))
+            return false;
+        if (index == count)
+            break;
+        PyObject *value = index < filled ? args[index] : kwnames ? binding.named[index] : NULL;
+        if (!write_parameter(plan, text, index, value) || !TEXT_PUT(text, ","))
+            return false;
+    }
+    if (plan->has_varkw)
+        return text_of_items(text, binding.extra, binding.extra_pairs);
+    text->length -= text->length > start;
+    return true;
+}
+
+static SHM_COLD bool write_in_python(const struct key_plan *plan, struct text *text, size_t start,
+                                     FAST_ARGUMENTS) {
+    if (PyErr_Occurred() && !PyErr_ExceptionMatches(PyExc_Exception))
+        return false;
+    PyErr_Clear();
+    text->length = start;
+    text->continuation_bytes = 0;
+    PyObject *general = PyObject_Vectorcall(plan->general, args, (size_t)nargs, kwnames);
+    bool done = general && text_put_str(text, general);
+    Py_XDECREF(general);
+    return done;
+}
+
+static bool write_identity(const struct key_plan *plan, struct text *text, FAST_ARGUMENTS) {
+    size_t start = text->length;
+    if (plan->key_function == Py_None)
+        return write_arguments(plan, text, args, nargs, kwnames) ||
+               write_in_python(plan, text, start, args, nargs, kwnames);
+    PyObject *identity = PyObject_Vectorcall(plan->key_function, args, (size_t)nargs, kwnames);
+    bool done = identity && (text_of_value(text, identity) ||
+                             write_in_python(plan, text, start, &identity, 1, NULL));
+    Py_XDECREF(identity);
+    return done;
+}
+
+bool call_key_write(const struct key_plan *plan, struct text *text, FAST_ARGUMENTS) {
+    if (!text_put_str(text, plan->prefix))
+        return false;
+    size_t start = text->length;
+    text->continuation_bytes = 0;
+    if (!write_identity(plan, text, args, nargs, kwnames))
+        return false;
+    if (text->length - start - text->continuation_bytes > MAX_ARGUMENTS_LENGTH) {
+        uint8_t digest[DIGEST_BYTES];
+        blake2b_digest((const uint8_t *)text->bytes + start, text->length - start, digest);
+        text->length = start;
+        if (!TEXT_PUT(text, "#") || !text_put_hex(text, digest, sizeof digest))
+            return false;
+    }
+    return TEXT_PUT(text, ")");
+}

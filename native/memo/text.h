@@ -1,0 +1,63 @@
+/* The canonical text of a value, in UTF-8: what shmcache/_memo/canonical.py gives, and a test holds
+ * the two equal. Scalars, tuples, lists, dicts and known records are written here, and Python is
+ * asked for the rest. A false return may or may not have set an exception. */
+#ifndef SHM_MEMO_TEXT_H
+#define SHM_MEMO_TEXT_H
+
+#include "binding/binding.h"
+
+/* `canonical`, RECORDS and CLASSES of canonical.py. */
+struct forms {
+    PyObject *other;
+    PyObject *records;
+    PyObject *classes;
+};
+
+/* Must not be copied, and needs text_release. */
+struct text {
+    char *bytes;
+    size_t length;
+    size_t capacity;
+    size_t continuation_bytes; /* Those that start no character. */
+    const struct forms *forms;
+    int depth;
+    char first_bytes[512];
+};
+
+SHM_INLINE void text_init(struct text *text, const struct forms *forms) {
+    text->bytes = text->first_bytes;
+    text->capacity = sizeof text->first_bytes;
+    text->length = text->continuation_bytes = 0;
+    text->forms = forms;
+    text->depth = 0;
+}
+
+SHM_INLINE void text_release(struct text *text) {
+    if (unlikely(text->bytes != text->first_bytes))
+        PyMem_Free(text->bytes);
+}
+
+bool text_grow(struct text *text, size_t more);
+
+SHM_INLINE bool text_put(struct text *text, const void *bytes, size_t length) {
+    if (unlikely(length > text->capacity - text->length) && !text_grow(text, length))
+        return false;
+    memcpy(text->bytes + text->length, bytes, length);
+    text->length += length;
+    return true;
+}
+
+#define TEXT_PUT(text, literal) text_put(text, literal, sizeof(literal) - 1)
+
+bool text_put_int(struct text *text, int64_t number);
+/* The characters of a str, as they are. */
+bool text_put_str(struct text *text, PyObject *str);
+bool text_put_hex(struct text *text, const uint8_t *bytes, size_t length);
+
+bool text_of_value(struct text *text, PyObject *value);
+/* As for a tuple of them. */
+bool text_of_values(struct text *text, PyObject *const *values, Py_ssize_t count);
+/* As for a dict. `items` has a key, its value, the next key, and so on. */
+bool text_of_items(struct text *text, PyObject *const *items, Py_ssize_t pairs);
+
+#endif
