@@ -86,9 +86,10 @@ class Screen:
     def __enter__(self) -> Self:
         with ExitStack() as stack:
             # A signal only writes its number here, so it never interrupts a drawing.
-            self._signals, writer = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
-            stack.callback(os.close, self._signals)
-            stack.callback(os.close, writer)
+            self._signals, writer = os.pipe()
+            for end in (self._signals, writer):
+                stack.callback(os.close, end)
+                os.set_blocking(end, False)
             stack.callback(signal.set_wakeup_fd, signal.set_wakeup_fd(writer))
             for number in (signal.SIGINT, signal.SIGWINCH, *_LEAVING):
                 if signal.getsignal(number) != signal.SIG_IGN:
