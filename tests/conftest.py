@@ -2,12 +2,19 @@ import sys
 import uuid
 
 import pytest
+from cache_files import DIRECTORY
 
 import shmcache
+from shmcache._region import directories
 
 
 def pytest_addoption(parser):
     parser.addoption("--long", action="store_true", help="also run the tests marked long")
+
+
+def pytest_sessionstart():
+    # Some tests put a file there before any cache has made it.
+    directories.make(str(DIRECTORY), -1, -1, 0o600)
 
 
 def pytest_collection_modifyitems(config, items):

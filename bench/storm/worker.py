@@ -80,7 +80,7 @@ class Worker:
             file.write(b"%d" % file.fileno())
 
     def read_lock_file(self) -> None:
-        Path(f"/dev/shm/{self.client.cache.shm_name.lstrip('/')}+lock").read_bytes()
+        Path(self.client.cache.directory, f"{self.client.cache.shm_name}+lock").read_bytes()
 
     def start_timer(self) -> None:
         def tick(*_: object) -> None:

@@ -9,6 +9,8 @@ from fractions import Fraction
 
 import pytest
 from accounting import HOUR, assert_sound
+from cache_files import DIRECTORY
+from cli_support import files_of
 from processes import Children, Flag, in_child, race, wait_until
 
 import shmcache
@@ -16,9 +18,8 @@ from shmcache import Cache, CacheClosed, CacheNotFound
 
 
 def remove_files(name):
-    for file in os.listdir("/dev/shm"):
-        if name in file:
-            os.unlink(f"/dev/shm/{file}")
+    for path in files_of(name):
+        path.unlink()
 
 
 def count_and_store(cache):
@@ -101,14 +102,15 @@ def test_close_detaches_and_destroy_removes(name):
     cache.destroy()
     with pytest.raises(CacheClosed):
         cache.get("key")
-    assert not [file for file in os.listdir("/dev/shm") if name in file]
+    assert not files_of(name)
 
 
+@pytest.mark.linux("has /proc")
 def test_handles_leave_no_descriptor_or_mapping(name):
     def held():
         gc.collect()
         with open("/proc/self/maps") as maps:
-            return len(os.listdir("/proc/self/fd")), sum("/dev/shm" in line for line in maps)
+            return len(os.listdir("/proc/self/fd")), sum(str(DIRECTORY) in line for line in maps)
 
     def before_and_after():
         gc.freeze()

@@ -16,12 +16,15 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from cache_files import DIRECTORY
 from cli_support import files_of
 from processes import Children, in_child, sealed, unseal, wait_until
 from situations import keep_writing, region_path, stop_in_lock, waiters
 
 import shmcache
 from shmcache import Cache, CacheClosed
+
+pytestmark = pytest.mark.linux("has /proc, in which growth is measured")
 
 
 class _Mallinfo(ctypes.Structure):
@@ -48,7 +51,7 @@ def usage(objects):
     return {
         "descriptors": len(os.listdir("/proc/self/fd")),
         "threads": threading.active_count(),
-        "regions and semaphores": Path("/proc/self/maps").read_text().count("/dev/shm/"),
+        "regions and semaphores": Path("/proc/self/maps").read_text().count(f"{DIRECTORY}/"),
         "objects": sys.getallocatedblocks(),
         "heap": heap_bytes(),
         "references": [sys.getrefcount(item) for item in objects],

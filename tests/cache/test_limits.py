@@ -82,6 +82,8 @@ def test_a_child_past_the_limit_is_refused_until_a_place_is_free(new_cache):
 
 def refused_in_little_memory(cache, make, call, error):
     """`call(make())` raises with 16 MiB of address space to spare, and changes nothing."""
+    if sys.platform != "linux":
+        pytest.skip("only Linux enforces a limit on address space")
 
     def attempt():
         argument = make()

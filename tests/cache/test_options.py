@@ -9,6 +9,7 @@ import warnings
 
 import pytest
 from accounting import POLICIES
+from cli_support import files_of
 from processes import Children, Flag, in_child
 
 import shmcache
@@ -18,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("error::shmcache.OptionsWarning")
 
 
 def region_file(cache):
-    return os.stat(f"/dev/shm/{cache.shm_name.lstrip('/')}")
+    return os.stat(os.path.join(cache.directory, cache.shm_name))
 
 
 def test_the_defaults(name):
@@ -107,7 +108,7 @@ def test_a_bad_option_is_named_and_creates_nothing(name, option, values, error):
     for value in values:
         with pytest.raises(error, match=option.removeprefix("default_")):
             Cache(name, **{"size": "1MB", option: value})
-        assert not [file for file in os.listdir("/dev/shm") if name in file]
+        assert not files_of(name)
 
 
 def test_an_unknown_policy_lists_the_known_ones(name):
@@ -180,7 +181,7 @@ def test_mode_and_group_apply_whatever_the_umask(new_cache):
         cache = new_cache(mode=0o660, group=grp.getgrgid(os.getgid()).gr_name)
     finally:
         os.umask(umask)
-    files = [os.stat(f"/dev/shm/{file}") for file in os.listdir("/dev/shm") if cache.name in file]
+    files = map(os.stat, files_of(cache.name))
     assert {(stat.S_IMODE(file.st_mode), file.st_gid) for file in files} == {(0o660, os.getgid())}
 
 

@@ -14,7 +14,7 @@ from shmcache import Cache
 
 
 def region_file(cache):
-    return Path("/dev/shm", cache.shm_name.lstrip("/"))
+    return Path(cache.directory, cache.shm_name)
 
 
 def overwrite(path, offset, data):

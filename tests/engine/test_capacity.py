@@ -16,6 +16,7 @@ from accounting import (
     fill_until_refused,
 )
 from processes import in_child
+from situations import region_path
 
 from shmcache import Cache, EntryTooLarge
 
@@ -57,7 +58,7 @@ def test_filling_to_85_percent_evicts_nothing(new_cache, size):
 @pytest.mark.parametrize("size", [256 * 1024, 300_001, 3 * 2**20])
 def test_the_region_never_exceeds_its_size(new_cache, size):
     cache = new_cache(size)
-    path = f"/dev/shm/{cache.shm_name.lstrip('/')}"
+    path = region_path(cache.name)
     before = os.stat(path)
     write(cache, range(3 * size // ENTRY_BYTES))
     after = os.stat(path)
@@ -65,6 +66,7 @@ def test_the_region_never_exceeds_its_size(new_cache, size):
     assert before.st_blocks == after.st_blocks
 
 
+@pytest.mark.linux("has /proc")
 def test_a_process_does_not_grow_with_the_entries(new_cache):
     cache = new_cache("16MB")
 

@@ -9,8 +9,11 @@ import signal
 import builds
 import pytest
 from processes import Children, shared_numbers, wait_until
+from situations import needs_waitid
 
 import shmcache
+
+pytestmark = needs_waitid
 
 ROUNDS = 150
 CONFIRMATION = "return word_get(&segment->control->tail) - read->tail <= ahead;"

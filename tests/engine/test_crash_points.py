@@ -9,8 +9,11 @@ import builds
 import pytest
 from crash_scenarios import SCENARIOS
 from crashing import drive
+from situations import needs_waitid
 
 from shmcache import _native
+
+pytestmark = needs_waitid
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,9 @@ import struct
 import time
 
 import pytest
+from cli_support import files_of
 from processes import Children, Flag, in_child, shared_numbers
+from situations import region_path
 
 import shmcache
 from shmcache import Cache, CacheFull, CacheNotFound, CorruptCache, LockTimeout, layout
@@ -29,7 +31,7 @@ class Bytes:
     """A cache's region, mapped a second time."""
 
     def __init__(self, cache):
-        with open(f"/dev/shm/{cache.shm_name}", "r+b") as file:
+        with open(region_path(cache.name), "r+b") as file:
             self.view = memoryview(mmap.mmap(file.fileno(), 0))
         self.geometry = Header.read(cache.name, self.view).geometry
 
@@ -167,7 +169,7 @@ def assert_clear_mends(cache):
 
 def assert_destroy_removes(name):
     assert shmcache.destroy(name)
-    assert not [file for file in os.listdir("/dev/shm") if name in file]
+    assert not files_of(name)
 
 
 def damaged(name, part, seed):

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 
 import pytest
 from processes import Children, Flag, in_child, unseal, wait_until
-from situations import keep_writing, locked_segments, state_of, stop_in_lock, waiters
+from situations import keep_writing, locked_segments, needs_waitid, state_of, stop_in_lock, waiters
 
 import shmcache
 from shmcache import Cache, LockTimeout
@@ -42,6 +42,7 @@ def stopped_holder(children, cache, stop=False):
 
 
 @each_wait
+@needs_waitid
 def test_an_unreaped_holder_loses_the_lock_without_any_wait(cache, children, call):
     holder = stopped_holder(children, cache)
     os.kill(holder.pid, signal.SIGKILL)

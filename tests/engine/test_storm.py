@@ -8,7 +8,9 @@ import sys
 import builds
 import pytest
 from processes import Children
-from situations import keep_writing, stop_in_lock
+from situations import keep_writing, needs_waitid, stop_in_lock
+
+pytestmark = needs_waitid
 
 
 @pytest.fixture

@@ -8,7 +8,9 @@ from pathlib import Path
 
 import pytest
 from accounting import assert_sound
+from cache_files import DIRECTORY
 from processes import Children, sealed, shared_numbers, unseal, wait_until
+from situations import region_path
 
 from shmcache.layout import CONTROL, HEADER, ROW, Book
 
@@ -17,7 +19,7 @@ GIB = 2**30
 
 @contextlib.contextmanager
 def region_of(cache):
-    with open(f"/dev/shm/{cache.shm_name}", "r+b") as file, mmap.mmap(file.fileno(), 0) as region:
+    with open(region_path(cache.name), "r+b") as file, mmap.mmap(file.fileno(), 0) as region:
         yield region
 
 
@@ -39,14 +41,15 @@ def has_room_for(size):
     limit = Path("/sys/fs/cgroup/memory.max")
     if limit.exists() and limit.read_text().strip().isdigit():
         available = min(available, int(limit.read_text()))
-    return min(available, shutil.disk_usage("/dev/shm").free) > 2 * size
+    return min(available, shutil.disk_usage(DIRECTORY).free) > 2 * size
 
 
 @pytest.mark.slow
+@pytest.mark.linux("has /proc")
 def test_a_ring_over_4_gib_works_across_that_mark_and_its_end(new_cache):
     size = 4 * GIB + 2**24
     if not has_room_for(size):
-        pytest.skip("needs over 8 GiB of free memory and of /dev/shm")
+        pytest.skip(f"needs over 8 GiB of free memory and of {DIRECTORY}")
     cache = new_cache(size, segments=1, max_entries=1000)
     assert cache.stats().size == size and cache.stats().capacity_bytes > 3.9 * GIB
     start_empty_ring_at(cache, 0, 4 * GIB - 2**20)

@@ -154,7 +154,7 @@ def test_a_scrape_follows_creation_resize_and_destruction(name):
 
 def test_a_damaged_cache_is_down_and_logged_once(name, cache, caplog):
     with shmcache.Cache(name, "1MB") as damaged:
-        path = Path("/dev/shm", damaged.shm_name.lstrip("/"))
+        path = Path(damaged.directory, damaged.shm_name)
     with path.open("r+b") as region:
         region.write(b"damaged!")
     registry = registry_of(name, cache)

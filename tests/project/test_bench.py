@@ -24,6 +24,8 @@ from bench.traces import Trace, read_trace, zipf_and_scan
 from bench.workers import Load, start_workers
 from bench.workload import WrongResult, make_keys, value_for
 
+pytestmark = pytest.mark.linux("runs the benchmarks, which pin processes to cores")
+
 
 def run_module(module, *arguments):
     command = [sys.executable, "-m", module, *map(str, arguments)]

@@ -18,6 +18,10 @@ DEMO = ROOT / "examples" / "demo.py"
 
 def running_in_group(group):
     """The processes of a group, but for zombies, which a container's init may never reap."""
+    if sys.platform != "linux":
+        listing = subprocess.check_output(["ps", "-axo", "pid=,pgid=,state="], text=True)
+        rows = map(str.split, listing.splitlines())
+        return [pid for pid, pgid, state in rows if int(pgid) == group and state[0] != "Z"]
     running = []
     for path in Path("/proc").glob("[0-9]*/stat"):
         with suppress(OSError):

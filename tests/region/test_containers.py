@@ -8,6 +8,7 @@ import signal
 from pathlib import Path
 
 import pytest
+from cache_files import HAS_SEMAPHORES
 from processes import Children, Flag, in_child, race, shared_numbers, unseal, wait_until
 from situations import (
     as_pid_one,
@@ -179,6 +180,7 @@ def test_a_cache_of_another_c_library_is_refused_by_name(name, open_cache):
     assert region_path(name).read_bytes() == image
 
 
+@pytest.mark.skipif(not HAS_SEMAPHORES, reason="only a cache in /dev/shm has semaphores")
 def test_destroy_also_removes_the_semaphores_of_another_c_library(name):
     for prefix in ("sem.", ""):
         Path(f"/dev/shm/{prefix}shmcache.{name}+sem0").write_bytes(bytes(32))

@@ -4,7 +4,6 @@ import errno
 import os
 import pickle
 import stat
-import sys
 import tempfile
 import uuid
 from pathlib import Path
@@ -17,7 +16,7 @@ from processes import Children, Flag, in_child, race, wait_until
 from situations import ALICE, TEAM, as_user, mount, needs_root, with_private_mounts
 
 import shmcache
-from shmcache import Cache, CacheError, CacheNotFound, UntrustedCache, layout, list_caches
+from shmcache import Cache, CacheNotFound, UntrustedCache, layout, list_caches
 from shmcache._native import LINUX_CALLS
 
 MS_RDONLY, MS_BIND = 1, 0x1000
@@ -333,13 +332,3 @@ def test_a_new_lock_file_never_passes_for_a_removed_one(home, no_pins):
         return lock.stat().st_ino != inode, cache.incr("count")
 
     assert in_child(replace) == (True, 1)
-
-
-def test_no_cache_is_touched_while_the_gil_is_off(cache, monkeypatch):
-    pickled = pickle.dumps(cache)
-    with monkeypatch.context() as patch:
-        patch.setattr(sys, "_is_gil_enabled", lambda: False, raising=False)
-        for call in (Cache, Cache.attach, shmcache.destroy, lambda _: pickle.loads(pickled)):
-            with pytest.raises(CacheError, match="without PYTHON_GIL=0"):
-                call(cache.name)
-    assert cache.name in list_caches()

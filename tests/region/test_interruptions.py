@@ -6,9 +6,12 @@ from pathlib import Path
 import crashing
 import pytest
 from processes import in_child
+from situations import needs_waitid, region_path
 
 import shmcache
 from shmcache import Cache
+
+pytestmark = needs_waitid
 
 
 def interrupt_each_line(name, handler):
@@ -45,7 +48,7 @@ def test_a_cache_is_created_under_a_fast_interval_timer(name, writes):
         def tick(*_):
             ticks.append(1)
             # Only while the cache is being made, and never inside itself.
-            if writes and not busy and not stored and Path(f"/dev/shm/shmcache.{name}").exists():
+            if writes and not busy and not stored and region_path(name).exists():
                 busy.append(1)
                 stored.append(Cache(name, "16MB").incr("ticks"))
                 busy.clear()

@@ -12,11 +12,14 @@ import time
 from pathlib import Path
 
 import pytest
+from cache_files import DIRECTORY, HAS_SEMAPHORES
 from cli_support import COMMAND, child_environment, files_of
 from processes import Children, Flag, in_child, race, shared_numbers, wait_until
 from situations import on_creating, region_path
 
 from shmcache import Cache, CacheExists, CacheNotFound, OptionsWarning, layout
+
+REMOVALS = ["*{}*", "*{}", "*{}+lock", *["*{}+sem*"] * HAS_SEMAPHORES]
 
 
 def inodes(name):
@@ -61,6 +64,7 @@ def test_the_command_line_exits_quietly_and_the_cache_stays(cache):
 
 
 @pytest.mark.parametrize("open_cache", [Cache, Cache.attach], ids=["open", "attach"])
+@pytest.mark.linux("enforces a limit on address space")
 def test_failing_to_map_leaves_the_cache_alone(name, open_cache, capfd):
     in_child(lambda: Cache(name, "64MB").set("key", "value"))
     before = inodes(name)
@@ -185,7 +189,7 @@ def test_a_worker_takes_over_from_a_creator_that_is_killed_while_it_waits(name):
         assert worker.result() == 1 << 20
 
 
-@pytest.mark.parametrize("pattern", ["*{}*", "*{}", "*{}+lock", "*{}+sem*"])
+@pytest.mark.parametrize("pattern", REMOVALS)
 def test_old_and_new_workers_meet_after_files_are_removed(name, pattern):
     stop, beats = Flag(), shared_numbers(3)
 
@@ -200,7 +204,7 @@ def test_old_and_new_workers_meet_after_files_are_removed(name, pattern):
     with Children() as children:
         workers = [children.start(work, index) for index in range(2)]
         wait_until(lambda: beats[0] and beats[1])
-        removed = list(Path("/dev/shm").glob(pattern.format(name)))
+        removed = list(DIRECTORY.glob(pattern.format(name)))
         assert removed
         for path in removed:
             path.unlink()
@@ -253,12 +257,12 @@ def test_a_cache_in_use_keeps_its_data_when_its_lock_file_is_removed(new_cache, 
 
 
 @pytest.mark.parametrize("after", [False, True], ids=["before", "after"])
-@pytest.mark.parametrize("pattern", ["*{}*", "*{}", "*{}+lock", "*{}+sem*"])
+@pytest.mark.parametrize("pattern", REMOVALS)
 def test_a_removal_in_the_middle_of_creation_is_survived(name, pattern, after):
     def create():
         def remove():
             removed.append(True)
-            for path in Path("/dev/shm").glob(pattern.format(name)):
+            for path in DIRECTORY.glob(pattern.format(name)):
                 path.unlink()
 
         removed = []

@@ -14,10 +14,12 @@ from cli_support import child_environment
 from crashing import victim
 from meddling import OwnFiles, close_descriptors, read_lock_file, resize_until_committed
 from processes import Children, Flag, in_child, sealed, wait_until
-from situations import ALICE, become, needs_root, region_path, state_of, stop_in_lock
+from situations import ALICE, become, needs_root, needs_waitid, region_path, state_of, stop_in_lock
 
 import shmcache
 from shmcache import Cache, LockTimeout, layout
+
+pytestmark = needs_waitid
 
 ENTRIES = {key: key for key in range(100)}
 

@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 import pytest
+from cache_files import HAS_SEMAPHORES
 from cli_support import files_of, run
 from processes import Children, Flag, in_child
 from situations import ALICE, BOB, TEAM, as_user, become, needs_root, on_creating, region_path
@@ -41,7 +42,7 @@ def test_another_users_cache_is_refused_naming_the_owner(name, uid, open_cache):
 
 
 @needs_root
-@pytest.mark.parametrize("part", ["region", "lock", "successor", "semaphore"])
+@pytest.mark.parametrize("part", ["region", "lock", "successor", *["semaphore"] * HAS_SEMAPHORES])
 def test_any_file_that_another_user_made_first_is_refused_naming_the_owner(name, part):
     files = Files(name, resolve(None))
     path = Path(files.semaphore_path(0) if part == "semaphore" else getattr(files, part))

@@ -5,6 +5,7 @@ import os
 
 import pytest
 from places import FIXTURES
+from situations import region_path
 
 from shmcache import Cache
 from shmcache._native import LIBC
@@ -33,7 +34,7 @@ ENTRIES = {
 def stored(name):
     if LIBC != "glibc":
         pytest.skip("the image was made with glibc")
-    fd = os.open(f"/dev/shm/shmcache.{name}", os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    fd = os.open(region_path(name), os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
     with open(fd, "wb") as file:
         file.write(gzip.decompress(IMAGE.read_bytes()))
     with Cache.attach(name, serializer="pickle") as cache:

@@ -2,13 +2,13 @@
 
 import contextlib
 import itertools
-import os
 import random
 import resource
 import signal
 
 import pytest
 from accounting import EVICTING, HOUR, POLICIES, PROTECTING, VOLATILE, assert_sound, expire
+from cli_support import files_of
 from processes import Children, Flag, in_child, race, sealed, shared_numbers, unseal, wait_until
 
 from shmcache import Cache, CacheFull, LockTimeout
@@ -22,12 +22,8 @@ def fill(cache, count, size=200, ttl=None):
     return items
 
 
-def files_of(cache):
-    return sorted(file for file in os.listdir("/dev/shm") if cache.name in file)
-
-
 def bytes_held(cache):
-    return sum(os.stat(f"/dev/shm/{file}").st_size for file in files_of(cache))
+    return sum(file.stat().st_size for file in files_of(cache.name))
 
 
 @pytest.mark.parametrize("policy", POLICIES)
@@ -102,7 +98,7 @@ def test_a_second_resize_waits_no_longer_than_lock_timeout(cache):
 def test_the_mode_is_kept(new_cache):
     cache = new_cache(mode=0o660)
     cache.resize("2MB")
-    assert {os.stat(f"/dev/shm/{file}").st_mode & 0o777 for file in files_of(cache)} == {0o660}
+    assert {file.stat().st_mode & 0o777 for file in files_of(cache.name)} == {0o660}
 
 
 def test_expired_entries_stay_behind(cache):
@@ -162,10 +158,10 @@ def test_a_resize_that_would_lose_a_protected_entry_is_refused(new_cache, policy
     cache = new_cache(policy=policy, segments=1)
     items = fill(cache, 2000) | {"large": bytes(50_000)}
     cache["large"] = items["large"]
-    files = files_of(cache)
+    files = files_of(cache.name)
     with pytest.raises(CacheFull):
         cache.resize(**geometry)
-    assert (cache.size, cache.segments, files_of(cache)) == (MIB, 1, files)
+    assert (cache.size, cache.segments, files_of(cache.name)) == (MIB, 1, files)
     assert dict(cache.items()) == items
     cache.resize("2MB", segments=1)
     assert dict(cache.items()) == items
@@ -188,7 +184,7 @@ def test_a_bad_geometry_changes_nothing(cache, geometry):
 
 
 def test_no_room_for_the_new_region_changes_nothing(cache):
-    items, files = fill(cache, 1000), files_of(cache)
+    items, files = fill(cache, 1000), files_of(cache.name)
 
     def resize_without_room():
         resource.setrlimit(resource.RLIMIT_FSIZE, (2 * MIB, 2 * MIB))
@@ -196,11 +192,11 @@ def test_no_room_for_the_new_region_changes_nothing(cache):
             cache.resize("4MB")
 
     in_child(resize_without_room)
-    assert (cache.size, files_of(cache), dict(cache.items())) == (MIB, files, items)
+    assert (cache.size, files_of(cache.name), dict(cache.items())) == (MIB, files, items)
 
 
 def test_an_interrupted_resize_changes_nothing(cache):
-    items, files = fill(cache, 1000), files_of(cache)
+    items, files = fill(cache, 1000), files_of(cache.name)
 
     def interrupt(done, total):
         if done:
@@ -208,7 +204,7 @@ def test_an_interrupted_resize_changes_nothing(cache):
 
     with pytest.raises(KeyboardInterrupt):
         cache.resize("2MB", progress=interrupt)
-    assert (cache.size, files_of(cache), dict(cache.items())) == (MIB, files, items)
+    assert (cache.size, files_of(cache.name), dict(cache.items())) == (MIB, files, items)
 
 
 @pytest.mark.parametrize("change", ["each", "clear"])

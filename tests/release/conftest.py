@@ -3,12 +3,15 @@ import subprocess
 
 import builds
 import pytest
+from cache_files import HAS_SEMAPHORES
 from places import ROOT
 from processes import Children
 
 
 @pytest.fixture(scope="session")
 def release_directory(tmp_path_factory):
+    if not HAS_SEMAPHORES:
+        pytest.skip("the release runs only on Linux, and keeps its caches only in /dev/shm")
     commit = builds.RELEASE.commit
     probe = ["git", "cat-file", "-e", f"{commit}:./native"]
     if not shutil.which("git") or subprocess.run(probe, cwd=ROOT, capture_output=True).returncode:

@@ -47,6 +47,8 @@ CRASH_POINTS = Variant("crash-points", ("-O2", "-DSHM_CRASH_POINTS"))
 NO_PINS = Variant("no-pins", ("-O0", "-DSHM_NO_PINS"))
 SANITIZED = Variant("sanitized", _SANITIZE)
 SANITIZED_PORTABLE = Variant("sanitized-portable", (*_SANITIZE, "-DSHM_PORTABLE"))
+PORTABLE = Variant("portable", ("-O2", "-DSHM_PORTABLE"))  # The branches that macOS takes.
+STRICT = Variant("strict", ("-O2", "-Wall", "-Wextra", "-Wconversion", "-Wshadow", "-Werror"))
 RELEASE = Variant("release", ("-O0",), commit="1f75515")
 
 
@@ -80,14 +82,20 @@ def build(variant, directory):
         subprocess.run([*compiler, *options, *includes, "-c", source, "-o", target], check=True)
         return target
 
-    with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
         objects = list(pool.map(compile_one, sorted(directory.glob("native/**/*.c"))))
     module = directory / "shmcache" / f"_native{sysconfig.get_config_var('EXT_SUFFIX')}"
-    subprocess.run([*compiler, "-shared", *objects, "-o", module], check=True)
+    link = ["-bundle", "-undefined", "dynamic_lookup"] if sys.platform == "darwin" else ["-shared"]
+    subprocess.run([*compiler, *link, *objects, "-o", module], check=True)
 
 
 def shared(tmp_path_factory, variant):
-    """The directory of a build that all the tests of this run share."""
+    """The directory of a build that all the tests of this run share.
+
+    It is portable if the package under test is, so that both look for a cache in the same place.
+    """
+    if not importlib.import_module("shmcache._native").LINUX_CALLS:
+        variant = variant._replace(flags=(*variant.flags, "-DSHM_PORTABLE"))
     base = tmp_path_factory.getbasetemp()
     if "PYTEST_XDIST_WORKER" in os.environ:
         base = base.parent
@@ -145,7 +153,7 @@ def points_passed():
 
 
 if __name__ == "__main__":
-    variants = {each.name: each for each in (CRASH_POINTS, NO_PINS, SANITIZED, SANITIZED_PORTABLE)}
+    variants = {each.name: each for each in list(globals().values()) if isinstance(each, Variant)}
     if len(sys.argv) != 3 or sys.argv[1] not in variants:
         sys.exit(f"usage: builds.py {{{','.join(variants)}}} DIRECTORY")
     build(variants[sys.argv[1]], Path(sys.argv[2]).resolve())

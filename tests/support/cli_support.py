@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from unittest import mock
 
+from cache_files import DIRECTORY
 from places import SUPPORT
 
 import shmcache
@@ -28,8 +29,8 @@ def child_environment(**extra):
 
 
 def files_of(name):
-    """Whatever a cache has in /dev/shm."""
-    return sorted(Path("/dev/shm").glob(f"*{name}*"))
+    """Whatever a cache has in its directory."""
+    return sorted(DIRECTORY.glob(f"*{name}*"))
 
 
 @dataclass

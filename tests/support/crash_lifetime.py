@@ -11,9 +11,9 @@ import sys
 import zlib
 from collections import Counter
 from functools import partial
-from pathlib import Path
 
 import crashing
+from cache_files import DIRECTORY, file_count
 from crashing import HOUR, assert_clean, at_point, contents, each_point, filler, victim
 from processes import in_child
 
@@ -27,13 +27,13 @@ KIB = 1024
 
 
 def files_of(name):
-    return sorted(entry for entry in os.listdir("/dev/shm") if name in entry)
+    return sorted(entry for entry in os.listdir(DIRECTORY) if name in entry)
 
 
 def state_of(name):
     state = []
     for file in files_of(name):
-        path = Path("/dev/shm", file)
+        path = DIRECTORY / file
         status = path.stat()
         checksum = zlib.crc32(path.read_bytes())
         state.append((file, status.st_ino, status.st_size, status.st_mode, checksum))
@@ -103,7 +103,7 @@ class Case:
             assert cache["mine"] == 2
         assert_clean(cache)
         files = files_of(self.name)
-        assert len(files) == 2 + cache.segments, files
+        assert len(files) == file_count(cache), files
 
     def finish(self):
         self.cache = None

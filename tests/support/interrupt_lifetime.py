@@ -18,6 +18,7 @@ import sys
 import traceback
 from collections import Counter
 
+from cache_files import DIRECTORY, file_count
 from crashing import noting, victim
 from meddling import Interpreter, OwnFiles, close_descriptors, phase_of, resize_until_committed
 from processes import PATIENCE_SECONDS, shared_numbers
@@ -32,7 +33,7 @@ KIB = 1024
 
 
 def files_of(name):
-    return sorted(entry for entry in os.listdir("/dev/shm") if name in entry)
+    return sorted(entry for entry in os.listdir(DIRECTORY) if name in entry)
 
 
 class Peer:
@@ -110,7 +111,7 @@ class Case:
         self.expected["peer"] = 1
         self.assert_holds_expected(cache)
         assert (cache.size, cache.stats().recoveries) == (320 * KIB, 0)
-        assert len(files_of(self.name)) == 2 + cache.segments, files_of(self.name)
+        assert len(files_of(self.name)) == file_count(cache), files_of(self.name)
 
     def finish(self):
         self.cache = None

@@ -4,7 +4,9 @@ import gc
 import importlib
 import os
 import sys
-from pathlib import Path
+import tempfile
+
+from cache_files import DIRECTORY
 
 from shmcache import layout
 
@@ -16,7 +18,7 @@ def close_descriptors():
 
 
 def read_lock_file(name):
-    Path(f"/dev/shm/shmcache.{name}+lock").read_bytes()
+    (DIRECTORY / f"shmcache.{name}+lock").read_bytes()
 
 
 class OwnFiles:
@@ -25,8 +27,8 @@ class OwnFiles:
     def __init__(self, count=8):
         self._inodes = {}
         for _ in range(count):
-            fd = os.memfd_create("own")
-            os.fchmod(fd, 0o600)
+            fd, path = tempfile.mkstemp()
+            os.unlink(path)
             self._inodes[fd] = os.fstat(fd).st_ino
 
     def assert_untouched(self):
@@ -43,7 +45,7 @@ class OwnFiles:
 def phase_of(name):
     """That of the file under the name. RESIZED means committed, and not yet renamed."""
     try:
-        with open(f"/dev/shm/shmcache.{name}", "rb", buffering=0) as file:
+        with open(DIRECTORY / f"shmcache.{name}", "rb", buffering=0) as file:
             header = file.read(layout.HEADER.size).ljust(layout.HEADER.size, b"\0")
     except FileNotFoundError:
         return None

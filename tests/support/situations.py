@@ -5,10 +5,12 @@ import functools
 import itertools
 import os
 import signal
+import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from cache_files import DIRECTORY
 from processes import Children, in_child, sealed, wait_until
 
 from shmcache import _native, layout
@@ -17,6 +19,9 @@ from shmcache import _native, layout
 ALICE, BOB, TEAM = 61001, 61002, 61003
 
 needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root can become another user")
+needs_waitid = pytest.mark.skipif(
+    not hasattr(os, "waitid"), reason="on macOS, Python has os.waitid only from 3.13"
+)
 
 _libc = ctypes.CDLL(None, use_errno=True)
 _CLONE_NEWNS, _CLONE_NEWPID = 0x20000, 0x20000000
@@ -25,11 +30,13 @@ _PR_SET_PDEATHSIG = 1
 
 
 def region_path(name):
-    return Path(f"/dev/shm/shmcache.{name}")
+    return DIRECTORY / f"shmcache.{name}"
 
 
 def state_of(pid):
     """The kernel's letter: T for stopped, Z for a zombie."""
+    if sys.platform != "linux":
+        return subprocess.check_output(["ps", "-o", "state=", "-p", str(pid)], text=True)[0]
     return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0]
 
 
