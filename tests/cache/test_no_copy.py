@@ -1,5 +1,6 @@
 """Reads with copy=False: the same object while the entry is unchanged, and never a stale one."""
 
+import enum
 import gc
 import json
 import logging
@@ -24,6 +25,10 @@ OTHER = {"routes": [1, 2, 3], "name": "other"}  # As long as TABLE, so only its 
 class Box:
     def __init__(self, content=None):
         self.content = content
+
+
+class Heading(enum.Enum):
+    NORTH = 1
 
 
 class Hooked:
@@ -336,3 +341,38 @@ def test_arrays_in_objects_are_read_only_but_the_programs_own_stay_writable(new_
     cache.set("key", b"")
     assert not kept(cache, "key").content[0].content.flags.writeable
     assert own.flags.writeable and registry.content.flags.writeable
+
+
+@pytest.mark.parametrize("wrap", [lambda box: box, lambda box: {"model": box}], ids=["top", "deep"])
+def test_arrays_in_objects_that_refer_to_each_other_are_read_only(new_cache, wrap):
+    numpy = pytest.importorskip("numpy")
+    cache, parent = new_cache(serializer="pickle"), Box()
+    parent.content = Box((parent, numpy.ones(3)))
+    cache.set("key", wrap(parent))
+    value = kept(cache, "key")
+    parent = value["model"] if isinstance(value, dict) else value
+    assert not parent.content.content[1].flags.writeable
+
+
+@pytest.mark.parametrize("serializer", ["msgpack", "pickle"])
+def test_a_value_that_is_the_programs_own_object_stays_writable(new_cache, monkeypatch, serializer):
+    numpy = pytest.importorskip("numpy")
+    monkeypatch.setattr(Heading.NORTH, "vector", numpy.ones(2), raising=False)
+    cache = new_cache(serializer=serializer)
+    cache.set("key", Heading.NORTH)
+    assert kept(cache, "key") is Heading.NORTH
+    assert Heading.NORTH.vector.flags.writeable
+
+
+@pytest.mark.parametrize("length", [3, 30_000])
+def test_the_default_serializers_arrays_are_read_only_and_outlast_a_move(cache, length):
+    numpy = pytest.importorskip("numpy")
+    array = numpy.arange(length, dtype="float32")
+    cache.set_many({"bare": array, "nested": {"weights": (array,)}})
+    bare, nested = kept(cache, "bare"), kept(cache, "nested")
+    for each in (bare, nested["weights"][0]):
+        assert (each == array).all() and not each.flags.writeable
+    cache["bare"][0] = 7
+    cache.resize("2MB", segments=1)
+    assert kept(cache, "bare") is bare and kept(cache, "nested") is nested
+    assert bare[0] == 0
