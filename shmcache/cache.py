@@ -144,7 +144,7 @@ class Cache(Handle):
             if raw.write_if(key, value, ttl, seen, keep_deadline=keep_deadline):
                 return value
 
-    def lock(self, name: str | bytes | int) -> Lock:
+    def lock(self, name: Key) -> Lock:
         """Return the lock of that name, not yet acquired. It ends when its holder does.
 
         It excludes processes, threads and tasks. It is no entry, so nothing evicts or clears it.

@@ -25,6 +25,7 @@ struct module_state {
     PyObject *entry_too_large;
     PyObject *timedelta;
     PyObject *parse_ttl;
+    PyObject *holds;       /* The claims of the named locks that are held. */
     PyObject *key_helpers; /* NULL until a key needs them. */
     struct codec codec;
 };
@@ -62,8 +63,8 @@ typedef struct {
 
 extern PyModuleDef native_module;
 extern PyMethodDef codec_functions[], file_functions[], record_functions[];
-extern PyType_Spec lock_file_spec, claim_spec, memory_spec, engine_spec, cache_spec, raw_spec,
-    scan_spec, record_reader_spec;
+extern PyType_Spec lock_file_spec, claim_spec, lock_spec, memory_spec, engine_spec, cache_spec,
+    raw_spec, scan_spec, record_reader_spec;
 
 #define AS_METHOD(function) ((PyCFunction)(void (*)(void))(function))
 #define FAST_ARGUMENTS PyObject *const *args, Py_ssize_t nargs, PyObject *kwnames

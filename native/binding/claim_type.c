@@ -1,4 +1,6 @@
 /* LockFile, a cache's lock file, and Claim, an exclusive hold on one of its bytes. */
+#include "claim_type.h"
+
 #include "memory_type.h"
 
 static PyObject *lock_file_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(kwargs)) {
@@ -79,18 +81,6 @@ PyType_Spec lock_file_spec = {
         },
 };
 
-typedef struct ClaimObject {
-    PyObject ob_base;
-    struct lock_file *file;
-    uint64_t byte;
-    int is_brief;
-    int is_reentrant;
-    struct claim claim; /* Not held in one that an outer claim let in. */
-    unsigned long thread;
-    struct ClaimObject *next;
-    bool is_listed;
-} ClaimObject;
-
 /* The reentrant claims that were taken or let in, in every interpreter. */
 static ClaimObject *reentrant_claims;
 
@@ -125,7 +115,7 @@ static ClaimObject *find_fellow(const ClaimObject *self, bool holding) {
     return other;
 }
 
-static PyObject *claim_try(ClaimObject *self, PyObject *Py_UNUSED(ignored)) {
+PyObject *claim_try(ClaimObject *self, PyObject *Py_UNUSED(ignored)) {
     if (claim_is_held(&self->claim))
         Py_RETURN_TRUE;
     self->thread = PyThread_get_thread_ident();

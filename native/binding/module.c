@@ -10,6 +10,7 @@
     action(state->raw_type);                                                                       \
     action(state->entry_too_large);                                                                \
     action(state->parse_ttl);                                                                      \
+    action(state->holds);                                                                          \
     action(state->key_helpers);                                                                    \
     action(state->timedelta)
 
@@ -26,6 +27,9 @@ static bool add_type(PyObject *module, PyType_Spec *spec, PyTypeObject **into) {
 
 static int module_exec(PyObject *module) {
     struct module_state *state = PyModule_GetState(module);
+    state->holds = PySet_New(NULL);
+    if (!state->holds || !add_type(module, &lock_spec, NULL))
+        return -1;
     /* shmcache.codec takes its functions from here while codec_init is importing it. */
     if (!add_type(module, &lock_file_spec, &state->lock_file_type) ||
         !add_type(module, &claim_spec, &state->claim_type) ||

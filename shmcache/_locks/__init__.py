@@ -1,26 +1,33 @@
 """Named locks. Each is a claim on a byte of the cache's lock file, so none lives in the region."""
 
 import math
-import os
+import random
 import threading
 import time
 from collections.abc import Generator
 from contextlib import closing
 from typing import Any, Self
+from weakref import WeakValueDictionary
 
 import mmh3
 
-from shmcache._native import Claim
+from shmcache._native import Claim, LockBase, stored_key
+from shmcache._process import forks
 from shmcache._process.waits import LONGEST_PAUSE, asleep, pauses
 from shmcache._raw import RawCache
+from shmcache._types import Key
 from shmcache.layout import LOCK_BYTES
 
 # Waiters poll, so a holder that locks again at once would always beat them. One that has waited
 # this long claims the lock's second byte, which asks newcomers to sit out one round of polls.
 _STARVING_SECONDS = 0.05
+# However many of a process's threads and tasks wait for a lock, their polls are this far apart.
+_CROWD_GAP_SECONDS = 0.0005
 
-# Keeps a hold alive when its program drops the lock and the cache.
-_held: "dict[Lock, Claim]" = {}
+# For each lock's byte, the pleas of this process's waiters.
+_crowds: WeakValueDictionary[int, set[Claim]] = WeakValueDictionary()
+forks.in_child(_crowds.clear)
+_random = random.Random()  # The program may count on the sequence of the module's own.
 
 
 def patience(blocking: bool, timeout: float) -> float:
@@ -31,75 +38,73 @@ def patience(blocking: bool, timeout: float) -> float:
     return math.inf if float(timeout) < 0 else float(timeout)
 
 
-class Lock:
+class Lock(LockBase):
     """What `Cache.lock` returns: a `threading.Lock` for every process that uses the cache."""
 
-    def __init__(self, cache: RawCache, name: str | bytes | int) -> None:
+    def __init__(self, cache: RawCache, name: Key) -> None:
         self._cache, self._name = cache, name
         self._byte = LOCK_BYTES + 2 * (mmh3.hash128(_name_bytes(name)) % (1 << 59))
-        self._pid = os.getpid()  # Of the last process to acquire it.
 
     def acquire(self, blocking: bool = True, timeout: float = -1) -> bool:
         """Return whether the lock was taken within `timeout` seconds. -1 waits for ever."""
-        with closing(self._waits(patience(blocking, timeout))) as waits:
-            for pause in waits:
-                if not pause:
-                    return False
-                time.sleep(pause)
-        return True
-
-    def release(self) -> None:
-        """End the hold that was taken through this object, by any of this process's threads."""
-        claim = _held.pop(self, None)
-        if claim is None or self._pid != os.getpid():
-            raise RuntimeError(
-                f"release of lock {self._name!r}, which this process does not hold through this "
-                "object; release the object that was acquired"
-            )
-        claim.release()
+        claim = None
+        try:
+            with closing(self._tries(patience(blocking, timeout))) as tries:
+                for pause in tries:
+                    if pause:
+                        time.sleep(pause)
+                    if self._take(claim := self._claim()):
+                        return True
+            return False
+        except BaseException:  # A signal handler's may come just after the taking.
+            self._undo(claim)
+            raise
 
     def locked(self) -> bool:
         """Return whether anyone holds it, in any process."""
-        return self._cache.claim(self._byte, brief=False).is_taken()
+        return self._claim().is_taken()
 
-    def _waits(self, seconds: float) -> Generator[float, None, None]:
-        """Yield seconds to sleep until the lock is taken, or 0 once `seconds` are up."""
+    def _claim(self) -> Claim:
+        # A new one for each try: the threads that share this object must exclude each other, and
+        # the name may have come to lead to another cache.
+        return self._cache.claim(self._byte, brief=False)
+
+    def _tries(self, seconds: float) -> Generator[float, None, None]:
+        """Yield seconds to sleep before each try, until `seconds` are up."""
         start = time.monotonic()
         with self._cache.claim(self._byte + 1, brief=False) as plea:
-            if seconds and plea.is_taken():
-                yield min(1.5 * LONGEST_PAUSE, seconds)
-            for pause in pauses():
-                if self._take():
-                    return
-                waited = time.monotonic() - start
-                if waited >= _STARVING_SECONDS:
-                    plea.take()
-                yield max(min(pause, seconds - waited), 0)
-
-    def _take(self) -> bool:
-        # A new claim for each try: the threads that share this object must exclude each other, and
-        # the name may have come to lead to another cache.
-        claim = self._cache.claim(self._byte, brief=False)
-        if not claim.take():
-            return False
-        self._pid = os.getpid()
-        _held[self] = claim
-        return True
+            yield min(1.5 * LONGEST_PAUSE, seconds) if seconds and plea.is_taken() else 0
+            crowd = _crowds.setdefault(self._byte, set())
+            try:
+                crowd.add(plea)
+                for pause in pauses():
+                    if (waited := time.monotonic() - start) >= seconds:
+                        return
+                    # Asking is much cheaper than failing to take.
+                    if waited >= _STARVING_SECONDS and not plea.is_taken():
+                        plea.take()
+                    spread = 2 * _CROWD_GAP_SECONDS * (len(crowd) - 1)
+                    yield min(pause + spread * _random.random(), seconds - waited)
+            finally:
+                crowd.discard(plea)
 
     def __enter__(self) -> Self:
         self.acquire()
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        # A child that was forked inside the block leaves it too, holding nothing.
-        if self._pid == os.getpid():
-            self.release()
-
     async def __aenter__(self) -> Self:
-        with closing(self._waits(math.inf)) as waits:
-            for pause in waits:
-                await asleep(pause)
-        return self
+        claim = None
+        try:
+            with closing(self._tries(math.inf)) as tries:
+                for pause in tries:
+                    if pause:
+                        await asleep(pause)
+                    if self._take(claim := self._claim()):
+                        break
+            return self
+        except BaseException:
+            self._undo(claim)
+            raise
 
     async def __aexit__(self, *exception: object) -> None:
         self.__exit__()
@@ -111,15 +116,12 @@ class Lock:
         return f"<Lock {self._name!r} of cache {self._cache.handle.name!r}>"
 
 
-def _unpickled(handle: Any, name: str | bytes | int) -> Lock:
+def _unpickled(handle: Any, name: Key) -> Lock:
     return Lock(RawCache(handle), name)
 
 
-def _name_bytes(name: object) -> bytes:
-    if isinstance(name, str):
-        return b"s" + name.encode("utf-8", "surrogatepass")
-    if isinstance(name, bytes):
-        return b"b" + name
-    if isinstance(name, int):
-        return b"i%d" % name
-    raise TypeError(f"a lock's name must be str, bytes or int, not {type(name).__name__}")
+def _name_bytes(name: Key) -> bytes:
+    stored = stored_key(name)
+    if isinstance(stored, str):
+        return b"s" + stored.encode("utf-8", "surrogatepass")
+    return b"b" + stored if isinstance(stored, bytes) else b"i%d" % stored

@@ -4,16 +4,20 @@ import asyncio
 import gc
 import os
 import pickle
+import random
 import signal
 import sys
 import threading
 import time
+import uuid
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import pytest
 from processes import PATIENCE_SECONDS, Children, Flag, in_child, race, shared_numbers, wait_until
 
 from shmcache import Cache, CacheClosed
+from shmcache._raw import RawCache
 
 
 def is_free(cache, name="job"):
@@ -56,6 +60,17 @@ def test_each_name_in_each_cache_is_a_lock_of_its_own(new_cache):
         assert not Cache.attach(cache.name).lock("1").acquire(blocking=False)
     with pytest.raises(TypeError, match="not object"):
         cache.lock(object())
+
+
+def test_any_key_is_a_name_and_equal_keys_are_one(cache):
+    number = uuid.uuid4()
+    names = [("user", 7), ("user", "7"), ("user7",), (("user",), 7), (), number, str(number)]
+    with ExitStack() as held:
+        for name in names:
+            assert not cache.lock(name).locked()
+            held.enter_context(cache.lock(name))
+        assert not is_free(cache, ("user", 7.0)) and not is_free(cache, uuid.UUID(str(number)))
+    assert not any(cache.lock(name).locked() for name in names)
 
 
 def test_acquire_release_and_locked_act_as_threadings_do(cache):
@@ -175,6 +190,44 @@ def test_a_signal_handlers_exception_ends_the_wait(cache):
 
     with cache.lock("job"):
         in_child(run)
+
+
+def test_no_exception_of_a_signal_handler_leaves_it_held(cache):
+    def run():
+        lock, errors = cache.lock("job"), []
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        # One that lands in a finalizer is lost, so the loop below has an end.
+        sys.unraisablehook = lambda _: None
+        while len(errors) < 500:
+            try:
+                signal.setitimer(signal.ITIMER_REAL, random.uniform(1e-5, 3e-4))
+                while signal.getitimer(signal.ITIMER_REAL)[0]:
+                    with lock:
+                        pass
+                signal.setitimer(signal.ITIMER_REAL, 0)
+                time.sleep(0)
+            except KeyboardInterrupt as error:
+                errors.append(error)  # Its traceback keeps the frames, and all that they hold.
+            assert not lock.locked()
+
+    in_child(run)
+
+
+def test_a_crowd_of_waiters_does_not_swamp_its_process_with_polls(cache, monkeypatch):
+    polls, claim = [], RawCache.claim
+    monkeypatch.setattr(RawCache, "claim", lambda *a, **k: polls.append(1) or claim(*a, **k))
+
+    async def visit():
+        async with cache.lock("job"):
+            for _ in range(3):
+                await asyncio.sleep(0)
+
+    async def main():
+        await asyncio.gather(*(visit() for _ in range(300)))
+
+    start = time.monotonic()
+    asyncio.run(main())
+    assert len(polls) < 3 * 300 + 3000 * (time.monotonic() - start)
 
 
 def test_a_holder_that_locks_again_at_once_lets_a_waiter_in(cache):

@@ -59,13 +59,11 @@ class TieredCache(WritingCache):
         """Like `get_or_load`, but await `loader()`. Only what must ask Redis runs in a thread."""
         return await Loads(TieredStore(self, copy), ttl, stale_ttl, max_wait).aget(key, loader)
 
-    def lock(self, name: str | bytes | int, *, lease: Seconds = 30.0) -> TieredLock:
+    def lock(self, name: Key, *, lease: Seconds = 30.0) -> TieredLock:
         """Return the lock of that name for all hosts, not yet acquired.
 
         A thread renews its `lease` while it is held. It ends that long after its holder is killed.
         """
-        if not isinstance(name, str | bytes | int):
-            raise TypeError(f"a lock's name must be str, bytes or int, not {type(name).__name__}")
         seconds = to_seconds("lease", lease)
         if not _LEASE_RANGE[0] <= seconds <= _LEASE_RANGE[1]:
             raise ValueError(f"lease must be from 0.1 seconds to a day, not {seconds:g} seconds")

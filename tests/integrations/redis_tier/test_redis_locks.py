@@ -82,3 +82,11 @@ def test_tasks_take_turns_and_a_cancelled_one_holds_nothing(new_host):
 
     asyncio.run(main())
     wait_until(lambda: not lock.locked(), 20)
+
+
+def test_any_key_is_a_name(new_host):
+    here, there = new_host(), new_host()
+    with here.lock(("user", 7)):
+        assert there.lock(("user", 7)).locked() and not there.lock(("user", "7")).locked()
+    with pytest.raises(TypeError, match="not object"):
+        here.lock(object())
