@@ -1,4 +1,7 @@
-"""One cache shared by all the Python processes on a machine, with no server."""
+"""One cache shared by all the Python processes on a machine, with no server.
+
+PYTEST_DONT_REWRITE: or pytest would recompile this package, as it does any that has a plugin.
+"""
 
 try:
     import shmcache._native as _native  # noqa: F401

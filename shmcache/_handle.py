@@ -23,7 +23,7 @@ from shmcache._options import (
     unknown_option,
 )
 from shmcache._process import forks
-from shmcache._region import directories, names
+from shmcache._region import directories, isolation, names
 from shmcache._region.failures import Status, failure
 from shmcache._region.files import Files, Trust
 from shmcache._region.region import Region
@@ -147,10 +147,21 @@ class Handle(CacheBase):
             self._files(), self._trust(), wanted, exclusive=exclusive
         )
         self._move_to(region)
+        isolation.follow(self)
         return region, created
 
+    def _follow_isolation(self) -> None:
+        """Move to a private cache of the same shape, even if this handle could not create one."""
+        region = self._region
+        self._detach()
+        if region and region.is_usable() and not self._closed:
+            shape = self._recreate or dataclasses.replace(
+                region.options(chosen_only=True), mode=None, group=None
+            )
+            self._move_to(names.open_region(self._files(), self._trust(), shape)[0])
+
     def _files(self) -> Files:
-        return Files(self._name, self._options.directory)
+        return Files(self._name, self.directory)
 
     def _trust(self) -> Trust:
         return Trust(self._options.owner, anyone=self._options.inspecting)
@@ -184,6 +195,8 @@ class Handle(CacheBase):
         self._check_open()
         forks.notice()
         region = self._region
+        if region and region.files.directory != self.directory:  # Isolated during a refresh.
+            region = None
         if not (region and region.is_usable() and region.has_the_name()):
             try:
                 region, _ = names.open_region(self._files(), self._trust(), self._recreate)
@@ -232,7 +245,7 @@ class Handle(CacheBase):
 
     def __reduce__(self) -> tuple[Any, ...]:
         self._check_open()
-        options, module = self._options, None
+        options, module = dataclasses.replace(self._options, directory=self.directory), None
         # A module, such as json, cannot be pickled, but its name can.
         if isinstance(options.serializer, types.ModuleType):
             module = options.serializer.__name__
@@ -258,7 +271,7 @@ class Handle(CacheBase):
     @property
     def directory(self) -> str:
         """Where its files are."""
-        return self._options.directory
+        return isolation.private(self._options.directory)
 
     @property
     def shm_name(self) -> str:

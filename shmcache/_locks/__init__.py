@@ -4,8 +4,8 @@ import math
 import random
 import threading
 import time
-from collections.abc import Generator
-from contextlib import closing
+from collections.abc import Generator, Iterator
+from contextlib import closing, contextmanager
 from typing import Any, Self
 from weakref import WeakValueDictionary
 
@@ -28,6 +28,17 @@ _CROWD_GAP_SECONDS = 0.0005
 _crowds: WeakValueDictionary[int, set[Claim]] = WeakValueDictionary()
 forks.in_child(_crowds.clear)
 _random = random.Random()  # The program may count on the sequence of the module's own.
+
+
+@contextmanager
+def releasing_new_holds() -> Iterator[None]:
+    """For tests. The holder of a lock that ends here may still call `release`."""
+    before = set(_held.values())
+    try:
+        yield
+    finally:
+        for claim in set(_held.values()) - before:
+            claim.release()
 
 
 def patience(blocking: bool, timeout: float) -> float:

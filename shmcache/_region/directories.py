@@ -7,6 +7,7 @@ import stat
 
 from shmcache._native import LINUX_CALLS, is_remote
 from shmcache._options import SHM, Directory
+from shmcache._region import isolation
 from shmcache.errors import UntrustedCache
 
 VARIABLE = "SHMCACHE_DIR"
@@ -15,6 +16,10 @@ _CHOOSE = f"choose another with directory= or {VARIABLE}"
 
 def resolve(directory: Directory | None) -> str:
     """An absolute path, which no later `chdir` or change to the environment can move."""
+    return isolation.private(_named(directory))
+
+
+def _named(directory: Directory | None) -> str:
     if directory is None:
         directory = os.environ.get(VARIABLE) or None
     if directory is None:

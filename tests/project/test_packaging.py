@@ -28,7 +28,7 @@ import importlib, pkgutil, sys
 import shmcache
 
 for module in pkgutil.walk_packages(shmcache.__path__, "shmcache."):
-    if not module.name.startswith("shmcache.integrations."):
+    if not module.name.startswith(("shmcache.integrations.", "shmcache.testing.django")):
         importlib.import_module(module.name)
 with shmcache.Cache.attach(sys.argv[1]) as cache:
     cache["answer"] = (cache["question"], 42)
@@ -100,10 +100,8 @@ def check_installs_and_runs(requirement, tmp_path, name):
 
     (distribution,) = importlib.metadata.distributions(path=[str(site)])
     assert distribution.version == shmcache.__version__
-    assert {path.name for path in site.iterdir() if path.suffix != ".dist-info"} == {
-        "bin",
-        "shmcache",
-    }
+    installed = {path.name for path in site.iterdir() if path.suffix != ".dist-info"}
+    assert installed - {"__pycache__"} == {"_shmcache_pytest.py", "bin", "shmcache"}
     assert (site / "shmcache" / "py.typed").is_file()
     assert (site / "shmcache" / "_native.pyi").is_file()
     link_dependencies(distribution, dependencies)

@@ -15,6 +15,7 @@ from shmcache._memo.store import Found
 from shmcache._options import Seconds, to_flag, to_seconds
 from shmcache._process import forks
 from shmcache._raw import RawCache
+from shmcache._region import isolation
 from shmcache._region.heartbeat import DEFAULT_STALENESS, Heartbeat, read_note
 from shmcache._types import Key
 from shmcache.cache import Cache
@@ -22,6 +23,7 @@ from shmcache.codec import MissingClass
 from shmcache.errors import CacheClosed, CacheFull, EntryTooLarge, LockTimeout
 from shmcache.integrations.redis._client import Server, checked, subscribe
 from shmcache.integrations.redis._errands import MAX_USED_KEYS
+from shmcache.integrations.redis._isolation import private_prefix
 from shmcache.integrations.redis._listener import Listener
 from shmcache.integrations.redis._troubles import is_outage
 from shmcache.integrations.redis._wire import Names, batches, decode, from_redis, starting_with
@@ -66,15 +68,25 @@ class NearCache:
         )
         self._raw = RawCache(cache)
         self._server = Server(redis_client)
-        raw_prefix = prefix.encode() if isinstance(prefix, str) else prefix
-        digest = mmh3.hash128(self._server.address.encode() + raw_prefix)
-        self._names = Names(raw_prefix, f"redis:{digest % (1 << 48):012x}:")
+        self._given_prefix = prefix.encode() if isinstance(prefix, str) else prefix
+        self._join(staleness)
+        isolation.follow(self)
+
+    def _follow_isolation(self) -> None:
+        if not self._closed:
+            self._listener.stop()
+            self._join(self._heartbeat.max_staleness)
+
+    def _join(self, staleness: float) -> None:
+        prefix = private_prefix(self._given_prefix, self._server, self)
+        digest = mmh3.hash128(self._server.address.encode() + prefix)
+        self._names = Names(prefix, f"redis:{digest % (1 << 48):012x}:")
         self._heartbeat = Heartbeat(mmh3.hash128(f"{digest} {staleness}"), staleness)
         # The heartbeat as last seen: its word's index and value, and when it stops being fresh.
         self._seen = (BOARD_LISTENERS, 0, -math.inf)
         self._heartbeat.find(self._raw)
         # Looked up once, for the sake of a hit.
-        self._board, self._get = self._raw.board, cache.get
+        self._board, self._get = self._raw.board, self._cache.get
         self._text_namespace = self._names.text_namespace
         self._start_listener()
 
