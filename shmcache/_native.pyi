@@ -14,6 +14,8 @@ _Raw: TypeAlias = tuple[int, bytes, int, int | None]
 LIBC: str
 # False on macOS, and in a Linux build that takes its branches.
 LINUX_CALLS: bool
+# The claims of the named locks that this process holds.
+HOLDS: set[Claim]
 
 # shmcache.codec describes these.
 def pack(value: object, limit: int, /) -> bytes: ...

@@ -45,7 +45,8 @@ static int module_exec(PyObject *module) {
         !import_name("datetime", "timedelta", &state->timedelta) ||
         PyModule_AddFunctions(module, codec_functions) < 0 || !codec_init(&state->codec))
         return -1;
-    if (PyModule_AddStringConstant(module, "LIBC", LIBC_NAME) < 0)
+    if (PyModule_AddObjectRef(module, "HOLDS", state->holds) < 0 ||
+        PyModule_AddStringConstant(module, "LIBC", LIBC_NAME) < 0)
         return -1;
     return PyModule_AddObjectRef(module, "LINUX_CALLS", LINUX_CALLS ? Py_True : Py_False);
 }

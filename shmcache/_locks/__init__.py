@@ -11,7 +11,7 @@ from weakref import WeakValueDictionary
 
 import mmh3
 
-from shmcache._native import Claim, LockBase, stored_key
+from shmcache._native import HOLDS, Claim, LockBase, stored_key
 from shmcache._process import forks
 from shmcache._process.waits import LONGEST_PAUSE, asleep, pauses
 from shmcache._raw import RawCache
@@ -32,12 +32,13 @@ _random = random.Random()  # The program may count on the sequence of the module
 
 @contextmanager
 def releasing_new_holds() -> Iterator[None]:
-    """For tests. The holder of a lock that ends here may still call `release`."""
-    before = set(_held.values())
+    """For tests: end the locks that are taken in the block, and still held after it."""
+    before = set(HOLDS)
     try:
         yield
     finally:
-        for claim in set(_held.values()) - before:
+        for claim in HOLDS - before:
+            HOLDS.discard(claim)
             claim.release()
 
 

@@ -156,10 +156,8 @@ def test_fresh_empties_every_cache_and_ends_the_tests_locks(real, tmp_path):
                 real["key"] = ["fake"]
                 assert real.get("key", copy=False) == ["fake"]
                 assert in_child(elsewhere) is None
-                leaked = real.lock("leaked")
-                assert leaked.acquire(blocking=False)
+                assert real.lock("leaked").acquire(blocking=False)
         assert real.lock("for life").locked()
-        leaked.release()
 
     in_child(test)
 
