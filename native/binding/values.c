@@ -37,6 +37,20 @@ static bool adopt(struct value *value, PyObject *encoded, unsigned encoding) {
     return encoded && value_from_bytes(encoded, encoding, value);
 }
 
+/* A string keeps its UTF-8 once it is asked for it, but has none if it holds a surrogate. */
+static bool encode_text(PyObject *text, struct value *value) {
+    Py_ssize_t length;
+    const char *utf8 = PyUnicode_AsUTF8AndSize(text, &length);
+    if (likely(utf8)) {
+        value->core = (struct shm_value){(const uint8_t *)utf8, (uint64_t)length, ENC_UTF8, NULL};
+        return true;
+    }
+    if (!PyErr_ExceptionMatches(PyExc_UnicodeEncodeError))
+        return false;
+    PyErr_Clear();
+    return adopt(value, PyUnicode_AsEncodedString(text, "utf-8", "surrogatepass"), ENC_UTF8);
+}
+
 static bool serialize(CacheObject *cache, PyObject *object, struct value *value) {
     if (!cache->dumps) {
         PyErr_SetString(PyExc_TypeError, "this handle has no serializer");
@@ -78,8 +92,7 @@ bool value_encode_any(CacheObject *cache, PyObject *object, size_t limit, struct
     if (PyUnicode_CheckExact(object)) {
         if (!PyUnicode_IS_COMPACT_ASCII(object))
             return may_copy(cache, limit, PyUnicode_GetLength(object)) &&
-                   adopt(value, PyUnicode_AsEncodedString(object, "utf-8", "surrogatepass"),
-                         ENC_UTF8);
+                   encode_text(object, value);
         value->core = (struct shm_value){PyUnicode_1BYTE_DATA(object),
                                          (uint64_t)PyUnicode_GET_LENGTH(object), ENC_ASCII, NULL};
         return true;
@@ -118,8 +131,8 @@ static PyObject *decode_object(CacheObject *cache, PyObject *object, unsigned en
                    : call_fail(cache, SHM_CORRUPT, 0);
     case ENC_UTF8:
         return unless_damaged(cache,
-                              PyUnicode_DecodeUTF8(PyBytes_AS_STRING(object),
-                                                   PyBytes_GET_SIZE(object), "surrogatepass"));
+                              text_from_utf8(copy_bytes_of(object),
+                                             (size_t)PyBytes_GET_SIZE(object), "surrogatepass"));
     case ENC_NONE:
         Py_RETURN_NONE;
     case ENC_FALSE:

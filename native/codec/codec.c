@@ -23,13 +23,17 @@ bool codec_init(struct codec *codec) {
     codec->datetime_api = PyCapsule_Import(PyDateTime_CAPSULE_NAME, 0);
     codec->plans = codec->datetime_api ? PyDict_New() : NULL;
     return codec->plans && intern("int", &codec->int_name) &&
-           intern("is_safe", &codec->is_safe_name) && intern("bit_length", &codec->bit_length_name);
+           intern("is_safe", &codec->is_safe_name) &&
+           intern("bit_length", &codec->bit_length_name) &&
+           intern("utcoffset", &codec->utcoffset_name);
 }
 
 int codec_traverse(struct codec *codec, visitproc visit, void *arg) {
 #define VISIT(field, module, name) Py_VISIT(codec->field)
     EACH_IMPORT(VISIT);
     Py_VISIT(codec->plans);
+    for (int index = 0; index < LAST_PLANS; index++)
+        Py_VISIT(codec->last_plans[index]);
     return 0;
 }
 
@@ -39,7 +43,10 @@ void codec_clear(struct codec *codec) {
     Py_CLEAR(codec->int_name);
     Py_CLEAR(codec->is_safe_name);
     Py_CLEAR(codec->bit_length_name);
+    Py_CLEAR(codec->utcoffset_name);
     Py_CLEAR(codec->plans);
+    for (int index = 0; index < LAST_PLANS; index++)
+        Py_CLEAR(codec->last_plans[index]);
     Py_CLEAR(codec->spare_buffer);
     for (int index = 0; index < FIELD_NAMES; index++)
         Py_CLEAR(codec->field_names[index]);

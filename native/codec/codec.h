@@ -14,6 +14,7 @@
 /* MAX_DEPTH in shmcache/codec/__init__.py. */
 #define MAX_DEPTH 256
 #define FIELD_NAMES 1024
+#define LAST_PLANS 256
 /* From this size, bytes are worth using where they lie, instead of copying them once more. */
 #define LARGE_BYTES 4096
 #define BLOCK_ALIGNMENT 16
@@ -45,6 +46,7 @@ enum extension {
     action(decimal_type, "decimal", "Decimal");                                                    \
     action(enum_metatype, "enum", "EnumType");                                                     \
     action(uuid_type, "uuid", "UUID");                                                             \
+    action(zone_info_type, "zoneinfo", "ZoneInfo");                                                \
     action(missing_class, "shmcache.codec._classes", "MissingClass");                              \
     action(plan_to_read, "shmcache.codec._classes", "plan_to_read");                               \
     action(plan_to_write, "shmcache.codec._classes", "plan_to_write");                             \
@@ -67,8 +69,10 @@ struct codec {
     PyObject *int_name;
     PyObject *is_safe_name;
     PyObject *bit_length_name;
+    PyObject *utcoffset_name;
     PyObject *plans;        /* By a description's bytes, and by the address of a class or member. */
     PyObject *spare_buffer; /* A bytearray to pack into, free while nothing else refers to it. */
+    PyObject *last_plans[LAST_PLANS];
     PyObject *field_names[FIELD_NAMES];
 };
 
@@ -93,6 +97,9 @@ bool codec_pack(struct codec *codec, PyObject *object, size_t limit, struct pack
 void packed_release(struct packed *packed);
 /* The value in one piece. */
 PyObject *value_as_bytes(const struct shm_value *value);
+
+/* As PyUnicode_DecodeUTF8, and faster if the text is not ASCII. */
+PyObject *text_from_utf8(const uint8_t *bytes, size_t length, const char *errors);
 
 /* `data` may be damaged; the memory used is proportional to its length. It is bytes, or a bytearray
  * that is given up, so that large arrays may go on lying in it. */

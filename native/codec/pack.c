@@ -40,9 +40,7 @@ SHM_INLINE bool put_int64(struct output *out, int64_t number) {
                                  : put_head(out, 0xd3, bits, 8);
 }
 
-SHM_INLINE bool put_ascii(struct output *out, PyObject *text) {
-    size_t length = (size_t)((PyASCIIObject *)text)->length;
-    const void *bytes = (PyASCIIObject *)text + 1;
+SHM_INLINE bool put_utf8(struct output *out, PyObject *text, const void *bytes, size_t length) {
     if (likely(length < SLACK_BYTES)) {
         uint8_t *into = out->next;
         *into++ = (uint8_t)(0xa0 + length);
@@ -52,11 +50,22 @@ SHM_INLINE bool put_ascii(struct output *out, PyObject *text) {
     return put_str_head(out, length) && put_owned(out, text, bytes, length);
 }
 
+/* A string is simple if its UTF-8 is at hand. */
+SHM_INLINE enum simple put_str(struct output *out, PyObject *text) {
+    const PyASCIIObject *ascii = (PyASCIIObject *)text;
+    const PyCompactUnicodeObject *other = (PyCompactUnicodeObject *)text;
+    bool is_ascii = PyUnicode_IS_COMPACT_ASCII(text);
+    if (unlikely(!is_ascii) && !other->utf8)
+        return NOT_SIMPLE;
+    return put_utf8(out, text, is_ascii ? (const void *)(ascii + 1) : other->utf8,
+                    (size_t)(is_ascii ? ascii->length : other->utf8_length));
+}
+
 SHM_INLINE enum simple put_simple(struct output *out, PyObject *object) {
     PyTypeObject *type = Py_TYPE(object);
     int64_t number;
     if (type == &PyUnicode_Type)
-        return PyUnicode_IS_COMPACT_ASCII(object) ? put_ascii(out, object) : NOT_SIMPLE;
+        return put_str(out, object);
     if (type == &PyLong_Type)
         return as_int64(object, &number) ? put_int64(out, number) : NOT_SIMPLE;
     if (type == &PyFloat_Type)

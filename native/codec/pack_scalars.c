@@ -6,6 +6,9 @@
 /* The most zones whose bytes one call remembers. */
 #define MAX_ZONES 16
 
+/* The first byte of a zone. shmcache/codec/_extensions.py has them all. */
+enum { ZONE_UTC, ZONE_OFFSET };
+
 static bool put_text(struct output *out, PyObject *text) {
     Py_ssize_t length = PyUnicode_GetLength(text);
     if (length < 0 || !output_may_take(out, (size_t)length))
@@ -144,13 +147,39 @@ static PyObject *zone_bytes(struct output *out, PyObject *moment, PyObject *zone
     return bytes;
 }
 
-static bool put_moment(struct output *out, enum extension code, const uint8_t *fields,
-                       size_t length, PyObject *moment, PyObject *zone) {
+/* A zone of another library is stored as its offset at that moment. `fields` has room for that.
+ * Returns their new length, or 0 if there is no offset, perhaps with an exception. */
+static size_t append_offset(struct output *out, uint8_t *fields, size_t length, PyObject *moment) {
+    PyObject *offset = PyObject_CallMethodNoArgs(moment, out->codec->utcoffset_name);
+    if (!offset || offset == Py_None) {
+        Py_XDECREF(offset);
+        return 0;
+    }
+    int64_t seconds =
+        (int64_t)PyDateTime_DELTA_GET_DAYS(offset) * 86400 + PyDateTime_DELTA_GET_SECONDS(offset);
+    int64_t microseconds = seconds * 1000000 + PyDateTime_DELTA_GET_MICROSECONDS(offset);
+    Py_DECREF(offset);
+    fields[length] = microseconds ? ZONE_OFFSET : ZONE_UTC;
+    store_number(fields + length + 1, (uint64_t)microseconds, 8);
+    return length + (microseconds ? 9 : 1);
+}
+
+static bool put_moment(struct output *out, enum extension code, uint8_t *fields, size_t length,
+                       PyObject *moment, PyObject *zone) {
     const PyDateTime_CAPI *api = out->codec->datetime_api;
     if (zone == Py_None || zone == api->TimeZone_UTC) {
-        /* UTC is the zero that follows the fields. */
+        /* store_clock has left ZONE_UTC after the fields. */
         length += zone != Py_None;
         return put_extension_head(out, code, length) && put_bytes(out, fields, length);
+    }
+    if (Py_TYPE(zone) != Py_TYPE(api->TimeZone_UTC) &&
+        (PyObject *)Py_TYPE(zone) != out->codec->zone_info_type) {
+        size_t whole = append_offset(out, fields, length, moment);
+        if (whole)
+            return put_extension_head(out, code, whole) && put_bytes(out, fields, whole);
+        if (PyErr_Occurred() && !PyErr_ExceptionMatches(PyExc_NotImplementedError))
+            return false;
+        PyErr_Clear(); /* Python words the refusal. */
     }
     PyObject *bytes = zone_bytes(out, moment, zone);
     size_t zone_length = bytes ? (size_t)PyBytes_GET_SIZE(bytes) : 0;
@@ -168,7 +197,7 @@ static void store_clock(uint8_t *into, int hour, int minute, int second, int mic
     *into++ = (uint8_t)second;
     into = store_number(into, (uint64_t)microsecond, 4);
     *into++ = (uint8_t)fold;
-    *into = 0;
+    *into = ZONE_UTC;
 }
 
 static bool put_datetime(struct output *out, PyObject *moment) {

@@ -4,7 +4,7 @@
 #ifndef SHM_PLANS_H
 #define SHM_PLANS_H
 
-#include "codec.h"
+#include "span.h"
 
 #include <structmember.h>
 
@@ -37,7 +37,7 @@ enum layout { LAYOUT_RECORD, LAYOUT_TUPLE, LAYOUT_PARTS, LAYOUT_MAPPING, LAYOUT_
 
 /* New references. The first raises TypeError for what cannot be stored, the second MissingClass. */
 PyObject *plan_to_write(struct codec *codec, PyObject *subject);
-PyObject *plan_to_read(struct codec *codec, const uint8_t *description, size_t length);
+PyObject *plan_to_read(struct codec *codec, struct span description);
 
 SHM_INLINE PyObject *plan_item(PyObject *plan, enum plan_item item) {
     return PyTuple_GET_ITEM(plan, item);

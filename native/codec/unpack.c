@@ -1,19 +1,27 @@
 /* Decodes msgpack's own scalars and the built-in containers, and names any damage. */
 #include "unpack.h"
 
-static PyObject *new_str(const struct input *in, const uint8_t *bytes, size_t length) {
-    if (length < 2 || !bytes_are_ascii(bytes, length))
-        return PyUnicode_DecodeUTF8((const char *)bytes, (Py_ssize_t)length,
-                                    in->is_plain ? NULL : "surrogatepass");
-    PyObject *text = PyUnicode_New((Py_ssize_t)length, 127);
+SHM_INLINE PyObject *new_str(const void *input, struct span span) {
+    const struct input *in = input;
+    if (span.length < 2 || !bytes_are_ascii(span.bytes, span.length))
+        return text_from_utf8(span.bytes, span.length, in->is_plain ? NULL : "surrogatepass");
+    PyObject *text = PyUnicode_New((Py_ssize_t)span.length, 127);
     if (text)
-        copy_bytes((uint8_t *)((PyASCIIObject *)text + 1), bytes, length);
+        copy_bytes((uint8_t *)((PyASCIIObject *)text + 1), span.bytes, span.length);
     return text;
 }
 
-static PyObject *get_str(struct input *in, size_t length) {
+static PyObject *str_of(struct input *in, struct span span) {
+    /* Python shares the shortest itself. */
+    if (span.length < 2)
+        return span.length && *span.bytes < 0x80 ? PyUnicode_FromOrdinal(*span.bytes)
+                                                 : new_str(in, span);
+    return recent_or_new(&in->recent, &PyUnicode_Type, span, new_str, in);
+}
+
+SHM_INLINE PyObject *get_str(struct input *in, size_t length) {
     const uint8_t *bytes = take(in, length);
-    return bytes ? new_str(in, bytes, length) : NULL;
+    return bytes ? str_of(in, (struct span){bytes, length}) : NULL;
 }
 
 static PyObject *get_longer(struct input *in, unsigned marker);
@@ -24,7 +32,11 @@ SHM_INLINE PyObject *get_any(struct input *in) {
     unsigned marker = *in->next++;
     if (marker < 0x80)
         return PyLong_FromLong(marker);
-    return (marker & 0xe0) == 0xa0 ? get_str(in, marker & 31) : get_longer(in, marker);
+    if ((marker & 0xe0) == 0xa0)
+        return get_str(in, marker & 31);
+    if (marker == 0xc0 || (marker | 1) == 0xc3)
+        return Py_NewRef(marker == 0xc0 ? Py_None : marker == 0xc2 ? Py_False : Py_True);
+    return get_longer(in, marker);
 }
 
 PyObject *get_value(struct input *in) { return get_any(in); }
@@ -37,15 +49,15 @@ SHM_INLINE PyObject *get_key(struct input *in) {
     const uint8_t *bytes = take(in, length);
     if (!bytes)
         return NULL;
-    uint64_t head = load_short(bytes, u64_min(length, 8));
-    uint64_t tail = length > 8 ? load64(bytes + length - 8) : 0;
-    uint64_t hash = (head * HASH_C1 + tail) * HASH_C2;
-    PyObject **cell = &in->codec->field_names[hash / (UINT64_MAX / FIELD_NAMES + 1)];
+    struct span span = {bytes, length};
+    PyObject **cell = &in->codec->field_names[span_hash(span) / (UINT64_MAX / FIELD_NAMES + 1)];
     if (*cell && (size_t)((PyASCIIObject *)*cell)->length == length &&
         bytes_equal((const uint8_t *)((PyASCIIObject *)*cell + 1), bytes, length))
         return Py_NewRef(*cell);
-    PyObject *name = new_str(in, bytes, length);
-    if (name && PyUnicode_IS_COMPACT_ASCII(name))
+    if (!bytes_are_ascii(bytes, length))
+        return str_of(in, span);
+    PyObject *name = new_str(in, span);
+    if (name)
         Py_XSETREF(*cell, Py_NewRef(name));
     return name;
 }
@@ -213,7 +225,7 @@ static PyObject *get_single(struct input *in, uint64_t bits) {
     return in->is_plain ? NULL : PyFloat_FromDouble(real);
 }
 
-/* Whatever does not start with a positive fixint or a fixstr. */
+/* Whatever get_any does not know. */
 static PyObject *get_longer(struct input *in, unsigned marker) {
     struct extension_item item;
     uint64_t n;
@@ -222,9 +234,6 @@ static PyObject *get_longer(struct input *in, unsigned marker) {
     switch (marker) {
     case 0x80 ... 0x8f: return get_dict(in, marker & 15);
     case 0x90 ... 0x9f: return get_array(in, marker & 15);
-    case 0xc0: return Py_NewRef(Py_None);
-    case 0xc2: return Py_NewRef(Py_False);
-    case 0xc3: return Py_NewRef(Py_True);
     case 0xc4: return AFTER(1, get_binary(in, n));
     case 0xc5: return AFTER(2, get_binary(in, n));
     case 0xc6: return AFTER(4, get_binary(in, n));
@@ -268,7 +277,9 @@ static SHM_COLD void name_damage(struct input *in) {
     }
 }
 
-PyObject *codec_unpack(struct codec *codec, PyObject *data, unsigned encoding) {
+/* Never inlined, or a flattened caller would take in the whole decoder, several times over. */
+__attribute__((noinline)) PyObject *codec_unpack(struct codec *codec, PyObject *data,
+                                                 unsigned encoding) {
     struct input in;
     bool is_bytes = PyBytes_Check(data);
     in.next = (const uint8_t *)(is_bytes ? PyBytes_AS_STRING(data) : PyByteArray_AS_STRING(data));
@@ -281,6 +292,7 @@ PyObject *codec_unpack(struct codec *codec, PyObject *data, unsigned encoding) {
     in.data = data;
     stack_init(&in.plans);
     stack_init(&in.zones);
+    recent_init(&in.recent);
     PyObject *object = get_any(&in);
     if (unlikely(in.next != in.end))
         Py_CLEAR(object);
@@ -288,5 +300,6 @@ PyObject *codec_unpack(struct codec *codec, PyObject *data, unsigned encoding) {
         name_damage(&in);
     stack_release(&in.plans);
     stack_release(&in.zones);
+    recent_release(&in.recent);
     return object;
 }

@@ -5,14 +5,10 @@
 #ifndef SHM_UNPACK_H
 #define SHM_UNPACK_H
 
+#include "recent.h"
 #include "stack.h"
 
 #define RECENT_ZONES 8
-
-struct span {
-    const uint8_t *bytes;
-    size_t length;
-};
 
 struct extension_item {
     int code;
@@ -31,6 +27,7 @@ struct input {
     struct stack plans; /* Of the classes and members that have been described. */
     struct stack zones; /* Those that have been met, with their bytes in `zone_spans`. */
     struct span zone_spans[RECENT_ZONES];
+    struct recent recent;
 };
 
 SHM_INLINE const uint8_t *take(struct input *in, uint64_t length) {

@@ -9,7 +9,7 @@ static PyObject *get_plan(struct input *in, const struct extension_item *mention
         bool is_known = payload.length == 1 && payload.bytes[0] < in->plans.count;
         return is_known ? Py_NewRef(in->plans.items[payload.bytes[0]]) : NULL;
     }
-    PyObject *plan = plan_to_read(in->codec, payload.bytes, payload.length);
+    PyObject *plan = plan_to_read(in->codec, payload);
     if (plan && in->plans.count < MAX_NUMBERED && !stack_push(&in->plans, plan))
         Py_CLEAR(plan);
     return plan;
@@ -110,11 +110,20 @@ static PyObject *get_tuple(struct input *in, PyObject *plan, size_t count) {
 #endif
 }
 
+/* numpy would ask anything else for its `__index__`. */
+static bool is_shape(PyObject *tuple) {
+    for (Py_ssize_t index = 0; index < PyTuple_GET_SIZE(tuple); index++)
+        if (!PyLong_CheckExact(PyTuple_GET_ITEM(tuple, index)))
+            return false;
+    return true;
+}
+
 static PyObject *get_part(struct input *in, PyObject *type) {
     if (type == (PyObject *)&PyMemoryView_Type)
         return get_block(in);
     PyObject *part = get_value(in);
-    if (part && !Py_IS_TYPE(part, (PyTypeObject *)type))
+    if (part &&
+        (!Py_IS_TYPE(part, (PyTypeObject *)type) || (PyTuple_Check(part) && !is_shape(part))))
         Py_CLEAR(part);
     return part;
 }
@@ -136,6 +145,16 @@ static PyObject *get_joined(struct input *in, PyObject *plan, size_t count) {
     return object;
 }
 
+static PyObject *get_empty_mapping(struct input *in, PyObject *plan, size_t parts) {
+    if (plan_item(plan, PLAN_JOIN) != Py_None)
+        return get_joined(in, plan, parts);
+    PyTypeObject *type = (PyTypeObject *)plan_item(plan, PLAN_SUBJECT);
+    PyObject *no_arguments = parts ? NULL : PyTuple_New(0);
+    PyObject *mapping = no_arguments ? PyDict_Type.tp_new(type, no_arguments, NULL) : NULL;
+    Py_XDECREF(no_arguments);
+    return mapping;
+}
+
 static PyObject *get_by_plan(struct input *in, PyObject *plan, size_t count) {
     switch (plan_layout(plan)) {
     case LAYOUT_RECORD:
@@ -145,7 +164,7 @@ static PyObject *get_by_plan(struct input *in, PyObject *plan, size_t count) {
     case LAYOUT_PARTS:
         return get_joined(in, plan, count);
     case LAYOUT_MAPPING:
-        return count ? fill_mapping(in, get_joined(in, plan, count - 1)) : NULL;
+        return count ? fill_mapping(in, get_empty_mapping(in, plan, count - 1)) : NULL;
     default:
         return NULL;
     }

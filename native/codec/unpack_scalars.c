@@ -61,7 +61,8 @@ static PyObject *new_timedelta(const PyDateTime_CAPI *api, const uint8_t *bytes)
                                 api->DeltaType);
 }
 
-static PyObject *new_decimal(const struct codec *codec, struct span text) {
+static PyObject *new_decimal(const void *context, struct span text) {
+    const struct codec *codec = context;
     PyObject *digits =
         PyUnicode_DecodeASCII((const char *)text.bytes, (Py_ssize_t)text.length, NULL);
     if (!digits)
@@ -72,7 +73,8 @@ static PyObject *new_decimal(const struct codec *codec, struct span text) {
     return number;
 }
 
-static PyObject *new_uuid(const struct codec *codec, struct span bytes) {
+static PyObject *new_uuid(const void *context, struct span bytes) {
+    const struct codec *codec = context;
     PyTypeObject *type = (PyTypeObject *)codec->uuid_type;
     PyObject *number = new_int(bytes, false), *uuid = number ? type->tp_alloc(type, 0) : NULL;
     if (uuid && (PyObject_GenericSetAttr(uuid, codec->int_name, number) < 0 ||
@@ -102,9 +104,15 @@ PyObject *get_scalar(struct input *in, const struct extension_item *item) {
     case EXT_TIMEDELTA:
         return length == 12 ? new_timedelta(api, bytes) : NULL;
     case EXT_DECIMAL:
-        return new_decimal(in->codec, item->payload);
+        /* A set may hold two NaNs, which are not equal. */
+        if (!length || memchr(bytes, 'N', (size_t)length))
+            return new_decimal(in->codec, item->payload);
+        return recent_or_new(&in->recent, in->codec->decimal_type, item->payload, new_decimal,
+                             in->codec);
     case EXT_UUID:
-        return length == 16 ? new_uuid(in->codec, item->payload) : NULL;
+        if (length != 16)
+            return NULL;
+        return recent_or_new(&in->recent, in->codec->uuid_type, item->payload, new_uuid, in->codec);
     case EXT_COMPLEX:
         if (length != 16)
             return NULL;

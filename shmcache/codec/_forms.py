@@ -11,7 +11,7 @@ class Layout(IntEnum):
     RECORD = 0  # The fields, then a map of any other attributes.
     TUPLE = 1  # The items.
     PARTS = 2  # What `split` returns.
-    MAPPING = 3  # The same, then a map of the items. `join` makes it empty.
+    MAPPING = 3  # The same, then a map of the items. `join`, or else `dict`, makes it empty.
     MEMBER = 4  # Nothing: it is an enum's member, which the reader already has.
 
 
@@ -24,7 +24,7 @@ class Form(NamedTuple):
     # For each field of a record, its slot's descriptor, or None if it is in `__dict__`.
     slots: tuple[object, ...] = ()
     # The exact type of each part, which is checked before `join` sees it. `memoryview` stands for
-    # any buffer.
+    # any buffer, and a `tuple` holds only ints.
     part_types: tuple[type, ...] = ()
     split: Callable[[Any], tuple[Any, ...]] | None = None
     join: Callable[..., Any] | None = None

@@ -3,8 +3,10 @@
 import functools
 import importlib
 import json
+import operator
 import re
 import sys
+from collections.abc import Callable
 from typing import Any
 
 from shmcache.codec._extensions import unsupported
@@ -63,7 +65,7 @@ def join_array(text: str, shape: tuple[int, ...], fortran: bool, data: Any) -> A
     """An array that lies in `data`."""
     if -1 in shape:  # numpy would divide by the size of an item, which may be 0.
         raise ValueError("an array has a negative length")
-    dtype = _structured_dtype(text) if text.startswith("{") else _simple_dtype(text)
+    dtype = _dtype_maker(text)() if text[:1] == "{" else _simple_dtype(text)
     array = _numpy().ndarray(shape, dtype, data, 0, None, "F" if fortran else "C")
     if array.nbytes != len(data):
         raise ValueError("an array's data does not fit its shape")
@@ -109,20 +111,24 @@ def _simple_dtype(text: str) -> Any:
     return _numpy().dtype(text)
 
 
-def _structured_dtype(text: str) -> Any:
-    make = _numpy().dtype
-
-    def build(description: Any) -> Any:
-        match description:
-            case str():
-                return _simple_dtype(description)
-            case [base, list(shape)]:
-                return make((build(base), tuple(shape)))
-            case {"names": list(), "formats": list(formats), "offsets": list()}:
-                return make({**description, "formats": list(map(build, formats))})
-        raise ValueError("not a dtype")
-
+@functools.lru_cache(256)
+def _dtype_maker(text: str) -> Callable[[], Any]:
+    """Each array gets a structured dtype of its own, since its names can be assigned to."""
     try:
-        return build(json.loads(text))
+        return _maker(json.loads(text))
     except RecursionError:
         raise ValueError("a dtype is nested too deep") from None
+
+
+def _maker(description: Any) -> Callable[[], Any]:
+    make = _numpy().dtype
+    match description:
+        case str():
+            return functools.partial(_simple_dtype, description)
+        case [base, list(shape)]:
+            make_base = _maker(base)
+            return lambda: make((make_base(), tuple(shape)))
+        case {"names": list(), "formats": list(formats), "offsets": list()}:
+            makers = list(map(_maker, formats))
+            return lambda: make({**description, "formats": list(map(operator.call, makers))})
+    raise ValueError("not a dtype")
