@@ -15,14 +15,13 @@ from typing import Any, NamedTuple
 
 import msgpack
 
-from shmcache.codec import _subclasses, kinds
-from shmcache.codec._extensions import ENCODERS, type_name, unsupported
+from shmcache.codec import _pydantic, _subclasses, kinds
+from shmcache.codec._extensions import type_name, unsupported
 from shmcache.codec._forms import Form, Layout
 from shmcache.errors import SerializerError
 
 # A spawned child knows its parent's `__main__` by the second name.
 _MAIN = ("__main__", "__mp_main__")
-_TYPE_ARGUMENTS = (type(None), bool, *_subclasses.BASES, *ENCODERS)
 
 
 class MissingClass(SerializerError):
@@ -79,6 +78,8 @@ def plan_to_write(subject: Any) -> Plan:
         base = next((each for each in cls.__mro__[1:] if each in _subclasses.BASES), None)
         hint = f", a subclass of {base.__name__} that would not come back as itself" if base else ""
         raise unsupported(f"a value of type {type_name(cls)}{hint}")
+    if _has_finalizer(cls, form):
+        raise unsupported(f"a {type_name(cls)}, since every copy would run its __del__")
     named, arguments = _generic_parts(cls)
     module, name = _public_name(named)
     path = _path_to(named, module, name) or _other_name(named, module)
@@ -101,12 +102,14 @@ def plan_to_read(data: bytes) -> Plan:
         with contextlib.suppress(ImportError):
             import numpy  # noqa: F401
     path, named = _find(stored.module, stored.name)
-    cls = _with_arguments(named, stored.arguments) if named and stored.arguments else named
+    cls = _with_arguments(named, stored.arguments)
     if named is None or cls is None:
         raise _missing(label, "no module that is imported has that class")
     form = kinds.form_of(cls)
     if form is None or form.kind != stored.kind:
         raise _missing(label, f"it was stored as a {stored.kind}, and is not one here")
+    if _has_finalizer(cls, form):
+        raise _missing(label, "it has a __del__ here")
     subject = _member(cls, stored) if form.layout is Layout.MEMBER else cls
     if subject is None:
         raise _missing(label, f"it has no such member as {'|'.join(stored.fields)}")
@@ -137,7 +140,7 @@ def _plan(subject: Any, description: bytes, path: tuple[str, ...], named: type, 
     if form.layout is not Layout.MEMBER and subject.__dictoffset__:
         slots = dict(zip(fields, form.slots, strict=False))
         skipped = kinds.derived_attributes(subject).union(n for n in slots if not slots[n])
-    fields_set = fields.index(kinds.FIELDS_SET) if form.kind == "model" else None
+    fields_set = fields.index(_pydantic.FIELDS_SET) if form.kind == "model" else None
     return Plan(
         subject=subject,
         description=description,
@@ -226,14 +229,14 @@ def _generic_parts(cls: type) -> tuple[type, tuple[str, ...]]:
     )
 
 
-def _with_arguments(origin: Any, arguments: tuple[str, ...]) -> type | None:
-    if kinds.kind_of(origin) != "model":
-        return None
-    found = [_find(*text.partition(":")[::2])[1] for text in arguments]
-    if all(each and (each in _TYPE_ARGUMENTS or kinds.kind_of(each)) for each in found):
-        with contextlib.suppress(Exception):
-            made: type = origin[tuple(found)]
-            return made
-    # One such as `Page[list[Item]]` is found only if this process has made it too.
-    made_here: list[type] = type.__subclasses__(origin)
-    return next((c for c in reversed(made_here) if _generic_parts(c) == (origin, arguments)), None)
+def _with_arguments(origin: type | None, arguments: tuple[str, ...]) -> type | None:
+    """Only one that this process has made: making `Page[Item]` runs the code of both."""
+    if origin is None or not arguments:
+        return origin
+    made: list[type] = type.__subclasses__(origin)
+    return next((c for c in reversed(made) if _generic_parts(c) == (origin, arguments)), None)
+
+
+def _has_finalizer(cls: type, form: Form) -> bool:
+    """Each copy would run it, on whatever state the entry gave."""
+    return form.layout is not Layout.MEMBER and "__del__" in kinds.namespace(cls)

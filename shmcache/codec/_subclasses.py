@@ -1,4 +1,4 @@
-"""The forms of the standard containers, of paths, and of subclasses that add no state to a base.
+"""The forms of the standard containers, paths and addresses, and of subclasses that add no state.
 
 Only the base's own methods are called, so that a subclass's overrides neither run nor mislead.
 """
@@ -10,6 +10,7 @@ from collections.abc import Callable
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from functools import partial
+from ipaddress import IPv4Address, IPv6Address
 from typing import Any
 from uuid import UUID
 
@@ -33,17 +34,19 @@ def _filled(base: Any, cls: type, *arguments: Any, **options: Any) -> Any:
     return value
 
 
-def _clock(v: Any) -> tuple[Any, ...]:
-    return v.hour, v.minute, v.second, v.microsecond, v.tzinfo
+def _fields(base: type, value: object, names: str) -> list[Any]:
+    return [vars(base)[name].__get__(value) for name in names.split()]
 
 
-def _day(v: Any) -> tuple[int, int, int]:
-    return v.year, v.month, v.day
-
-
-def _span(v: Any) -> tuple[int, int, int]:
-    days, seconds, microseconds = (vars(timedelta)[n] for n in ("days", "seconds", "microseconds"))
-    return days.__get__(v), seconds.__get__(v), microseconds.__get__(v)
+def _remade(base: Any, cls: type, value: Any) -> Any:
+    """The date, time or duration as a `cls`. No base is named here: freezegun rebinds them."""
+    if base.__name__ == "timedelta":
+        return base.__new__(cls, *_fields(base, value, "days seconds microseconds"))
+    if base.__name__ == "date":
+        return base.__new__(cls, *_fields(base, value, "year month day"))
+    day = _fields(base.__base__, value, "year month day") if base.__name__ == "datetime" else []
+    *clock, fold = _fields(base, value, "hour minute second microsecond tzinfo fold")
+    return base.__new__(cls, *day, *clock, fold=fold)
 
 
 # For each base: from an instance to an exact one, and from a class and that to an instance.
@@ -59,19 +62,16 @@ _CONVERSIONS: dict[type, tuple[Callable[[Any], Any], Callable[[Any, Any], Any]]]
     list: (list.copy, partial(_filled, list)),
     bytearray: (bytearray.copy, partial(_filled, bytearray)),
     UUID: (lambda v: UUID(int=v.int), lambda cls, v: _filled(UUID, cls, int=v.int)),
-    timedelta: (lambda v: timedelta(*_span(v)), lambda cls, v: timedelta.__new__(cls, *_span(v))),
-    date: (lambda v: date(*_day(v)), lambda cls, v: date.__new__(cls, *_day(v))),
-    time: (
-        lambda v: time(*_clock(v), fold=v.fold),
-        lambda cls, v: time.__new__(cls, *_clock(v), fold=v.fold),
-    ),
-    datetime: (
-        lambda v: datetime.combine(v, datetime.timetz(v)),
-        lambda cls, v: datetime.__new__(cls, *_day(v), *_clock(v), fold=v.fold),
-    ),
+    **{
+        base: (partial(_remade, base, base), partial(_remade, base))
+        for base in (timedelta, date, time, datetime)
+    },
 }
 _PATHS = (pathlib.PosixPath, pathlib.PurePosixPath, pathlib.PureWindowsPath)
-BASES: tuple[type, ...] = (*_CONVERSIONS, *_PATHS, tuple, dict, OrderedDict, defaultdict, deque)
+_ADDRESSES = (IPv4Address, IPv6Address)
+# The bases that the codec does not know by itself.
+OBJECT_BASES = (*_PATHS, *_ADDRESSES, OrderedDict, defaultdict, deque)
+BASES: tuple[type, ...] = (*_CONVERSIONS, *OBJECT_BASES, tuple, dict)
 
 
 def form_of(cls: type, base: Any) -> Form:
@@ -79,7 +79,7 @@ def form_of(cls: type, base: Any) -> Form:
     if base is tuple:
         return Form("tuple", Layout.TUPLE)
     if base is dict or base is OrderedDict:
-        return Form(base.__name__, Layout.MAPPING, join=partial(base.__new__, cls))
+        return Form(base.__name__, Layout.MAPPING)
     if base is defaultdict:
         form = Form("defaultdict", Layout.MAPPING, part_types=(str,))
         return form._replace(split=_split_defaultdict, join=partial(_join_defaultdict, cls))
@@ -91,6 +91,9 @@ def form_of(cls: type, base: Any) -> Form:
         join = partial(_filled, base) if sys.version_info >= (3, 12) else base.__new__
         form = Form("path", Layout.PARTS, part_types=(str,))
         return form._replace(split=lambda v: (base.__str__(v),), join=partial(join, cls))
+    if base in _ADDRESSES:
+        form = Form("address", Layout.PARTS, part_types=(str,))
+        return form._replace(split=lambda v: (base.__str__(v),), join=partial(_filled, base, cls))
     to_base, from_base = _CONVERSIONS[base]
     form = Form(base.__name__, Layout.PARTS, part_types=(base,))
     return form._replace(split=lambda v: (to_base(v),), join=partial(from_base, cls))

@@ -7,17 +7,15 @@ import dataclasses
 import enum
 import functools
 import struct
-import sys
 import types
 from collections import OrderedDict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from shmcache.codec import _numpy, _subclasses
+from shmcache.codec import _numpy, _pydantic, _subclasses
 from shmcache.codec._extensions import type_name, unsupported
 from shmcache.codec._forms import Form, Layout
 
-FIELDS_SET = "__pydantic_fields_set__"
 _POINTER_BYTES = struct.calcsize("P")
 _HEAP_TYPE = 1 << 9
 
@@ -25,9 +23,8 @@ _HEAP_TYPE = 1 << 9
 def kind_of(cls: type) -> str | None:
     """The kind of everyday object, or None for any other class, `str` and `list` among them.
 
-    It is "dataclass", "model", "namedtuple", "enum", "flag", "path", "deque", "OrderedDict",
-    "defaultdict", "ndarray" or "numpy scalar"; or, for a subclass that adds no state, the name of
-    its base. A Counter is thus a "dict".
+    docs/formats.md lists the kinds. That of a subclass that adds no state is its base's, so a
+    Counter is a "dict".
     """
     form = form_of(cls)
     return form and form.kind
@@ -81,7 +78,7 @@ def namespace(cls: type) -> Mapping[str, Any]:
 def form_of(cls: type) -> Form | None:
     if issubclass(cls, enum.Enum):
         return Form("flag" if issubclass(cls, enum.Flag) else "enum", Layout.MEMBER)
-    if form := _numpy.form_of(cls):
+    if form := _numpy.form_of(cls) or _pydantic.url_form(cls):
         return form
     base = next((each for each in cls.__mro__ if each in _subclasses.BASES), object)
     added = [each for each in cls.__mro__ if each not in base.__mro__]
@@ -91,7 +88,7 @@ def form_of(cls: type) -> Form | None:
     if base is object:
         return _record_form(cls, slots)
     form = _subclasses.form_of(cls, base)
-    if slots or (cls is base and form.kind not in ("OrderedDict", "defaultdict", "deque", "path")):
+    if slots or (cls is base and base not in _subclasses.OBJECT_BASES):
         return None
     fields = namespace(cls).get("_fields")
     if base is tuple and type(fields) is tuple and all(type(name) is str for name in fields):
@@ -120,11 +117,10 @@ def _slots(cls: type) -> Iterator[tuple[str, object]]:
 
 def _record_form(cls: Any, slots: dict[str, object]) -> Form | None:
     traits: tuple[str, ...] = ()
-    model = getattr(sys.modules.get("pydantic.main"), "BaseModel", None)
-    if model in cls.__mro__[1:] and FIELDS_SET in slots:
-        kind, declared = "model", list(cls.model_fields)
-        allows_extra = cls.model_config.get("extra") == "allow"
-        traits = (*sorted(cls.__private_attributes__), *["extra"] * allows_extra)
+    if _pydantic.is_model(cls) and _pydantic.FIELDS_SET in slots:
+        kind, declared, traits = "model", list(cls.model_fields), _pydantic.traits(cls)
+    elif _pydantic.is_wrapper(cls):
+        kind, declared = "wrapper", []
     elif type(namespace(cls).get("__dataclass_fields__")) is dict:
         kind, declared = "dataclass", [field.name for field in dataclasses.fields(cls)]
     else:
