@@ -1,6 +1,7 @@
 """The framework and pool examples, under real servers with two workers."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -75,4 +76,23 @@ def test_a_spawned_pool_computes_each_result_once(name):
     assert (done.returncode, done.stderr) == (0, "")
     sums = [f"{n}: {(n - 1) * n * (2 * n - 1) // 6}" for n in (100_000, 200_000, 300_000)]
     assert done.stdout.splitlines() == [*sums, "60 tasks, 3 computed"]
+    assert files_of(name) == []
+
+
+def test_data_loading_workers_hit_on_every_sample_that_noeviction_holds(name):
+    pytest.importorskip("numpy")
+    done = subprocess.run(
+        [sys.executable, EXAMPLES / "data_loader.py"],
+        env=child_environment(CACHE_NAME=name),
+        capture_output=True,
+        text=True,
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    epochs = re.findall(r"(\d+)% hits, sum (\d+)", done.stdout)
+    held = int(re.search(r"noeviction holds (\d+)%", done.stdout)[1])
+    hits = [int(percent) for percent, _ in epochs]
+    # A first epoch decodes every sample, so its sum is the true one.
+    assert len(epochs) == 8 and len({total for _, total in epochs}) == 1
+    assert hits[:5] == [0, held, held, held, 0]
+    assert 0 < max(hits[5:]) < 0.75 * held
     assert files_of(name) == []

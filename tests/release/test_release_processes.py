@@ -117,3 +117,35 @@ def test_the_release_carries_keys_that_it_does_not_know(cache, new_cache, as_rel
     loaded = new_cache()
     loaded.load(tmp_path / "saved")
     assert dict(cache.items()) == dict(loaded.items()) == entries
+
+
+def test_a_read_without_a_copy_sees_each_change_that_the_release_makes(cache, as_release):
+    changes = [
+        lambda mine: mine.set("key", [1]),
+        lambda mine: mine.set("key", [2]),
+        lambda mine: (mine.clear(), mine.set("key", [3])),
+        lambda mine: (mine.resize("2MB"), mine.set("key", [4])),
+        lambda mine: mine.delete("key"),
+    ]
+    for change, expected in zip(changes, [[1], [2], [3], [4], None], strict=True):
+        as_release(lambda old, change: change(old.Cache.attach(cache.name)), change).result()
+        assert cache.get("key", copy=False) == expected
+
+
+def test_a_region_keeps_its_makers_segments_and_takes_large_values_from_both(new_name, as_release):
+    ours, theirs, value = new_name(), new_name(), bytes(range(256)) * 20_000
+
+    def use(old):
+        old.Cache(theirs, "32MB").close()
+        mine = old.Cache(ours, "32MB")
+        mine["theirs"] = mine["ours"][::-1]
+        return mine.segments, mine.check()
+
+    with shmcache.Cache(ours, "32MB", max_entry_size=len(value) + 10) as cache:
+        cache["ours"] = value
+        assert as_release(use).result() == (1, [])
+        assert cache["theirs"] == value[::-1]
+    with shmcache.Cache(theirs, "32MB") as cache:
+        assert cache.segments == 8
+        cache.resize("32MB")
+        assert cache.segments == 4

@@ -11,6 +11,7 @@ from accounting import EVICTING, HOUR, VOLATILE, assert_sound, entry_bytes, expi
 from processes import sealed
 
 from shmcache import CacheFull, EntryTooLarge
+from shmcache._raw import RawCache
 
 KEYS = [
     *["", "1", b"1", 1, -(2**63), "é", "k" * 300],
@@ -65,6 +66,7 @@ class Model:
     def __init__(self, cache, snapshot_path):
         self.cache = cache
         self.items = {}
+        self.kept = {}  # By key: the item, and the object that a read without a copy gave for it.
         self.snapshot_path = snapshot_path
         self.serials = itertools.count()
         self.counts = collections.Counter()
@@ -98,6 +100,18 @@ class Model:
             assert getattr(stats, counter) == self.counts[counter], counter
         assert stats.used_bytes >= self.live_bytes()
         self.audit(stats)
+        self.audit_kept()
+
+    def audit_kept(self):
+        """Reads every key without a copy, and uncounted, so that each step meets kept objects."""
+        raw, before, self.kept = RawCache(self.cache), self.kept, {}
+        for key in KEYS:
+            value, *_ = raw.read(key, False, copy=False) or [ABSENT]
+            assert same(value, self.value_of(key, ABSENT)), key
+            if isinstance(value, bytes | str):
+                self.kept[key] = self.items[key], value
+                if key in before and before[key][0] is self.items[key]:
+                    assert value is before[key][1], f"decoded {key!r} again"
 
     def audit(self, stats):
         assert self.cache.check() == []
@@ -162,6 +176,12 @@ class Model:
 
     def do_get(self, key):
         assert same(self.cache.get(key, ABSENT), self.value_of(key, ABSENT))
+        self.count_read(key)
+
+    def do_get_without_a_copy(self, key):
+        value = self.cache.get(key, ABSENT, copy=False)
+        assert same(value, self.value_of(key, ABSENT))
+        assert key not in self.kept or value is self.kept[key][1]
         self.count_read(key)
 
     def do_peek(self, key):
@@ -366,6 +386,7 @@ class Model:
         if self.live_bytes() < self.cache.stats().capacity_bytes / self.cache.segments / 2:
             assert self.cache.save(self.snapshot_path) == len(self.items)
             self.cache.delete(key)
+            self.kept.clear()
             assert self.cache.load(self.snapshot_path) == len(self.items)
 
 
