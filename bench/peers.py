@@ -19,6 +19,7 @@ from bench.workload import scratch_cache, unique_name
 
 OURS = "shmcache"
 WARP = "warp-cache"
+ULTRA = "UltraDict"
 _SHM = Path("/dev/shm")
 
 Opener = Callable[[Setup], AbstractContextManager[Store]]
@@ -243,3 +244,12 @@ def _memcached(setup: Setup) -> Iterator[Store]:
                 reopen=connect,
             )
             yield _packed(store, setup)
+
+
+@_peer(ULTRA, "UltraDict")
+def _ultradict(setup: Setup) -> Iterator[Store]:
+    """Only for hits: every process holds all of the dict, and nothing is ever evicted."""
+    from UltraDict import UltraDict
+
+    with closing(UltraDict(name=unique_name(), buffer_size=setup.memory_bytes)) as cache:
+        yield Store(ULTRA, cache, get="cache[key]", set="cache[key] = value", fast=True)

@@ -10,15 +10,18 @@ from bench.peers import OURS, PEERS
 from bench.results import Row
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
-_COLOURS = ("#D55E00", "#000000", "#999999", "#0072B2", "#009E73", "#E69F00", "#CC79A7", "#56B4E9")
-_MARKERS = "o|xsD^vP"
+_COLOURS = (
+    *("#D55E00", "#000000", "#999999", "#0072B2", "#009E73"),
+    *("#E69F00", "#CC79A7", "#56B4E9", "#F0E442"),
+)
+_MARKERS = "o|xsD^vP<"
 
 
 def plot(rows: Sequence[Row], path: Path) -> None:
     table = rows[0].table
     figure = Figure(figsize=(9, 1.3 + 0.36 * len(rows)), layout="constrained")
     axes = figure.subplots()
-    styles = dict(zip(PEERS, zip(_COLOURS, _MARKERS, strict=False), strict=False))
+    styles = dict(zip(PEERS, zip(_COLOURS, _MARKERS, strict=True), strict=False))
     for name in dict.fromkeys(name for row in rows for name in row.samples):
         colour, marker = styles.get(name, ("#555555", "*"))
         present = {y: row for y, row in enumerate(rows) if name in row.samples}

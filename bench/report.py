@@ -7,13 +7,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import shmcache
-from bench.peers import OURS, PEERS, SHARED
+from bench.peers import OURS, PEERS, SHARED, ULTRA
 from bench.results import Check, Finding, Row, Table
 from bench.tables import figure, table
 
 _BLOCK = re.compile(r"<!-- bench:([\w-]+) -->\n.*?<!-- /bench -->", re.DOTALL)
 # Limits rather than rivals: they do less, so being behind them is not a loss.
-_LIMITS = {*PEERS, "bare"} - set(SHARED)
+_LIMITS = {*PEERS, "bare"} - {*SHARED, ULTRA}
 
 
 def rows_by_table(findings: Sequence[Finding]) -> dict[Table, list[Row]]:
