@@ -2,43 +2,7 @@
 #include "records.h"
 
 #include "crc.h"
-
-#define HIGH_BITS UINT64_C(0x8080808080808080)
-
-/* How many bytes at the start are ASCII. */
-static uint64_t ascii_run(const uint8_t *bytes, uint64_t length) {
-    uint64_t run = 0;
-    while (run + 8 <= length && !(load64(bytes + run) & HIGH_BITS))
-        run += 8;
-    while (run < length && bytes[run] < 0x80)
-        run++;
-    return run;
-}
-
-/* The length of the character at the start, which is not ASCII; 0 if it is malformed. Surrogates
- * pass, since a str may hold them. */
-static uint64_t character_bytes(const uint8_t *bytes, uint64_t length) {
-    uint8_t lead = bytes[0];
-    uint64_t count = lead < 0xe0 ? 2 : lead < 0xf0 ? 3 : 4;
-    if (lead < 0xc2 || lead > 0xf4 || count > length)
-        return 0;
-    for (uint64_t index = 1; index < count; index++)
-        if ((bytes[index] & 0xc0) != 0x80)
-            return 0;
-    bool overlong = (lead == 0xe0 && bytes[1] < 0xa0) || (lead == 0xf0 && bytes[1] < 0x90);
-    return overlong || (lead == 0xf4 && bytes[1] >= 0x90) ? 0 : count;
-}
-
-static bool is_utf8(const uint8_t *bytes, uint64_t length) {
-    while (length) {
-        uint64_t step = *bytes < 0x80 ? ascii_run(bytes, length) : character_bytes(bytes, length);
-        if (!step)
-            return false;
-        bytes += step;
-        length -= step;
-    }
-    return true;
-}
+#include "text.h"
 
 bool key_is_sound(const struct shm_key *key) {
     if (key->type == KEY_STR)
@@ -52,7 +16,7 @@ static bool entry_is_sound(const struct record_head *head, const uint8_t *value)
         return false;
     switch (head->encoding) {
     case ENC_ASCII:
-        return ascii_run(value, head->value_bytes) == head->value_bytes;
+        return is_ascii(value, head->value_bytes);
     case ENC_UTF8:
         return is_utf8(value, head->value_bytes);
     case ENC_INT:

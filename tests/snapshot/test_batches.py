@@ -4,8 +4,13 @@ import io
 import itertools
 import random
 import time
+from collections import OrderedDict
+from dataclasses import dataclass
+from http import HTTPStatus
+from uuid import UUID
 
 import pytest
+from processes import Children, sealed, shared_numbers, unseal
 from snapshot_files import record, snapshot
 
 from shmcache._raw import RawCache
@@ -32,9 +37,11 @@ def test_checksums_are_zlibs_at_every_length():
 def test_text_is_accepted_exactly_when_python_can_decode_it():
     edges = b"\x00\x7f\x80\x8f\x90\x9f\xa0\xbf\xc0"
     leads = b"\x80\xc1\xc2\xdf\xe0\xe1\xed\xef\xf0\xf1\xf4\xf5\xff"
-    tails = [b"", b"\x80", b"a", b"\xbf\x80", b"\x80\xc0", b"\x80\x80\x80"]
-    for before, lead, edge, tail in itertools.product((b"", b"nine long"), leads, edges, tails):
-        text = before + bytes([lead, edge]) + tail
+    tails = [b"", b"\x80", b"a", b"\xbf\x80", b"\x80\xc0", b"\x80\x80\x80", b"eighteig\x80"]
+    # Text is taken eight bytes at a time: inside them, across two, and in the rest.
+    around = [(b"", b""), (b"", b"nine long"), (b"sixsix", b"nine long"), (b"nine long", b"")]
+    for (before, after), lead, edge, tail in itertools.product(around, leads, edges, tails):
+        text = before + bytes([lead, edge]) + tail + after
         reading = read_records(io.BytesIO(snapshot(record(value=text, encoding=4))))
         try:
             text.decode("utf-8", "surrogatepass")
@@ -106,3 +113,52 @@ def test_damage_in_the_cache_stops_a_save_and_names_the_entry(cache, path):
     with pytest.raises(CorruptCache, match="'bad' is damaged"):
         cache.save(path)
     assert list(path.parent.iterdir()) == []
+
+
+@dataclass
+class Order:
+    number: UUID
+    lines: OrderedDict
+    status: HTTPStatus
+
+
+def test_objects_under_packed_keys_move_without_being_decoded(new_cache, path, monkeypatch):
+    source, target = new_cache(), new_cache(segments=1)
+    orders = {
+        ("order", UUID(int=n)): Order(UUID(int=n), OrderedDict(a=(n,)), HTTPStatus.OK)
+        for n in range(1000)
+    }
+    source.update(orders)
+    with monkeypatch.context() as patch:
+        patch.delitem(globals(), "Order")
+        assert source.save(path) == target.load(path) == len(orders)
+    assert dict(target.items()) == orders
+
+
+def test_keys_that_stay_are_listed_and_saved_whole_beside_a_writer_and_resizes(new_cache, path):
+    cache, keys, laps = new_cache("2MB"), [f"stay:{n}" for n in range(1500)], shared_numbers(2)
+    cache.update({key: sealed(key, 0, 20) for key in keys})
+
+    def write():
+        rng = random.Random(1)
+        for laps[0] in itertools.count(1):
+            for key in keys:
+                cache.set(key, sealed(key, laps[0], rng.randrange(500)))
+                cache.set(f"go:{key}", 0)
+
+    def resize():
+        for laps[1] in itertools.count(1):
+            cache.resize(f"{2 + laps[1] % 2}MB", segments=1 << laps[1] % 3)
+
+    with Children() as children:
+        others = children.start(write), children.start(resize)
+        while min(laps) < 30 and not any(child.done() for child in others):
+            cache.delete_prefix("go:")
+            assert sorted(cache.keys("stay:")) == sorted(keys)
+            cache.save(path)
+            with path.open("rb") as file:
+                saved = [each for each in read_records(file) if each.key.startswith("stay:")]
+            assert sorted(each.key for each in saved) == sorted(keys)
+            assert all(unseal(each.key, each.data) <= laps[0] for each in saved)
+        for child in others:
+            child.kill()
