@@ -11,6 +11,7 @@
 
 #include "engine/process.h"
 #include "engine/resize.h"
+#include "engine/scan.h"
 #include "engine/sweep.h"
 #include "engine/write.h"
 
@@ -232,6 +233,18 @@ static int put(struct shm_engine *engine, struct shm_key *key) {
     return write_put(engine, key, &write, os_coarse_ms());
 }
 
+static int scan_all(struct shm_engine *engine, struct shm_key prefix) {
+    static struct shm_scan scan;
+    int status;
+    scan.prefix = prefix;
+    scan.slot = 0;
+    scan.end_slot = scan_slots(engine);
+    do
+        status = scan_step(engine, &scan);
+    while (status == SHM_OK);
+    return status;
+}
+
 /* Starts a resize, or takes it one step further. The old region stays in charge throughout. */
 static int resize(struct shm_engine *engine, struct shm_resize_cursor cursors[SHM_MAX_SEGMENTS]) {
     if (!intact_header)
@@ -270,6 +283,8 @@ static int operate(struct shm_engine *engine, struct shm_resize_cursor *cursors)
     case 2:
         return choice & 32 ? read_usual(engine, &key) : read_key(engine, &key, true, &sink);
     case 3:
+        if (choice & 32)
+            return scan_all(engine, choice & 64 ? key : (struct shm_key){0});
         return read_slot(engine, segment, take() % (segment->buckets * BUCKET_SLOTS), &sink);
     case 4:
         return put(engine, &key);

@@ -74,6 +74,22 @@ def test_a_snapshot(name, cache, as_release, tmp_path):
     assert_filled(cache)
 
 
+def test_our_snapshot_opens_in_the_release_which_saves_the_same(name, cache, as_release, tmp_path):
+    ours, theirs = tmp_path / "ours", tmp_path / "theirs"
+    fill(cache)
+    cache.set(("packed", 1), "é" * 70_000)
+
+    def load_and_save(old):
+        old.Cache.attach(cache.name).save(theirs)
+        return old.Cache(name, "1MB", segments=1).load(ours)
+
+    assert cache.save(ours) == as_release(load_and_save).result() == len(ENTRIES) + 3
+    assert ours.read_bytes() == theirs.read_bytes()
+    with shmcache.Cache.attach(name) as loaded:
+        assert_filled(loaded)
+        assert loaded["packed", 1] == "é" * 70_000
+
+
 def test_memoized_results(cache, as_release):
     stored = as_release(lambda old: memoized(old.Cache.attach(cache.name), "old")).result()
     assert memoized(cache, "new") == stored == ["old"] * (len(CALLS) + 2)
