@@ -12,10 +12,11 @@ from pathlib import Path
 _START_SECONDS = 20
 
 
-def redis_server(memory_bytes: int) -> AbstractContextManager[str]:
+def redis_server(memory_bytes: int, *options: str) -> AbstractContextManager[str]:
     return _serve(
         *("redis-server", "--port", "0", "--save", "", "--appendonly", "no"),
         *("--maxmemory", str(memory_bytes), "--maxmemory-policy", "allkeys-lru"),
+        *options,
         socket_option="--unixsocket",
     )
 

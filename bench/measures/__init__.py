@@ -2,5 +2,15 @@
 
 from importlib import import_module
 
-for _module in ("calls", "memoize", "full", "processes", "scaling", "misses", "tiered", "limits"):
+for _module in (
+    "calls",
+    "memoize",
+    "full",
+    "processes",
+    "scaling",
+    "whole",
+    "misses",
+    "tiered",
+    "limits",
+):
     import_module(f"{__name__}.{_module}")
