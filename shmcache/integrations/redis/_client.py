@@ -3,6 +3,7 @@
 import contextlib
 import re
 import time
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -78,6 +79,7 @@ class Server:
             "protocol": 2,
             "redis_connect_func": partial(_greet, settings.get("redis_connect_func")),
         }
+        self._outside: weakref.WeakSet[Any] = weakref.WeakSet()
         kind: Any = redis.ConnectionPool
         if pool.max_connections <= _MAX_LIMIT:
             waiting = {"timeout": getattr(pool, "timeout", timeout)}
@@ -140,6 +142,7 @@ class Server:
     def connected(self) -> Iterator[Any]:
         """A new connection, outside the pool."""
         connection = self.pool.connection_class(**self._settings)
+        self._outside.add(connection)
         try:
             # Only this asks Sentinel for the primary; a command would go to the default address.
             connection.connect()
@@ -155,6 +158,11 @@ class Server:
                 raise reply
             server: int = connection.shmcache.server
             return server
+
+    def forget_in_child(self) -> None:
+        """redis-py closes the child's copy of each socket, and leaves the parent's link up."""
+        for connection in list(self._outside):
+            connection.disconnect()
 
     def close(self) -> None:
         self._connections.disconnect()

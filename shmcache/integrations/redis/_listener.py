@@ -62,12 +62,9 @@ class Listener(Background):
         _listeners.add(self)
 
     def restart_in_child(self) -> None:
-        # In a child, redis-py closes its copy of the socket and leaves the parent's link up.
-        if self._connection is not None:
-            self._connection.disconnect()
         self._connection, self._pid = None, os.getpid()
-        self.probe.forget_in_child()
-        self.touches.forget_in_child()
+        for part in (self._server, self.probe, self.touches):
+            part.forget_in_child()
         super().restart_in_child()
 
     def stop(self) -> None:
@@ -101,7 +98,9 @@ class Listener(Background):
         is_vacant = self._heartbeat.is_vacant(word)
         if not is_vacant and not (seat and read_note(cache, index).leaving):
             return
-        term = Term(cache, self._heartbeat, (index, word), stop, lambda: stop is self._stop)
+        # A successor has no word to swap until it has inherited one.
+        place = index, word if is_vacant else 0
+        term = Term(cache, self._heartbeat, place, stop, lambda: stop is self._stop)
         with contextlib.ExitStack() as stack:
             stack.enter_context(_also_at_multiprocessing_exit(self.leave))
             inherited = None
