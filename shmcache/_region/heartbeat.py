@@ -79,7 +79,7 @@ class Heartbeat:
         spare = None
         for index in self._indexes:
             word = cache.board(index)
-            if self._is_ours(word):
+            if self.is_ours(word):
                 return index, word
             if not word:
                 return spare or (index, word)
@@ -94,13 +94,13 @@ class Heartbeat:
 
     def seconds_fresh(self, word: int) -> float:
         """For how much longer local copies may be served. Not above zero if they may not."""
-        return self.max_staleness - age(word) if word & _VALID and self._is_ours(word) else 0.0
+        return self.max_staleness - age(word) if word & _VALID and self.is_ours(word) else 0.0
 
     def is_vacant(self, word: int) -> bool:
         patience = self.max_staleness + (self.interval if word & _VALID else _CLAIM_GRACE)
-        return not self._is_ours(word) or age(word) > patience
+        return not self.is_ours(word) or age(word) > patience
 
-    def _is_ours(self, word: int) -> bool:
+    def is_ours(self, word: int) -> bool:
         return word >> _IDENTITY_SHIFT == self._identity
 
 

@@ -96,7 +96,7 @@ class Relay:
         self._sockets = [socket.socket(socket.AF_UNIX)]
         self._sockets[0].bind(self.path)
         self._sockets[0].listen()
-        self._threads, self._forgotten = [], []
+        self.requests, self._threads, self._forgotten = [], [], []
         self._spawn(self._accept)
 
     def client(self):
@@ -124,6 +124,8 @@ class Relay:
                 if not replies and source in self._forgotten:
                     source.shutdown(socket.SHUT_RDWR)
                     break
+                if not replies:
+                    self.requests.append(data)
                 if replies and self.held and self.held in data:
                     self.holding.set()
                     self.release.wait()

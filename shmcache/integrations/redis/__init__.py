@@ -1,6 +1,7 @@
 """A host's cache in front of a shared Redis or Valkey. docs/multi-host.md gives the guarantees."""
 
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from typing import Any, ParamSpec, TypeVar, overload
 
 try:
@@ -11,7 +12,7 @@ except ModuleNotFoundError as error:
     ) from error
 
 from shmcache._memo.decorator import Decorator, Memoized, memoize
-from shmcache._memo.loads import MAX_WAIT, Loads
+from shmcache._memo.loads import MAX_WAIT, MISSING, Loads
 from shmcache._options import Seconds, to_seconds
 from shmcache._types import TTL, Key
 from shmcache.integrations.redis._lock import TieredLock
@@ -44,6 +45,18 @@ class TieredCache(WritingCache):
         copy: bool = True,
     ) -> _T:
         """Return the value, or store and return `loader()`. One caller on each host runs it."""
+        if stale_ttl is None and max_wait is MAX_WAIT and callable(loader):
+            # Making a Loads takes several times as long as a hit.
+            self._raw.ttl_ms(ttl)
+            try:
+                value: _T = self.get(key, MISSING, copy=copy)
+            except Exception as error:
+                if isinstance(error, (TimeoutError, *TieredStore.outages)):
+                    raise
+            else:
+                if value is not MISSING:
+                    return value
+                return Loads(TieredStore(self, copy), ttl).load(key, loader)
         return Loads(TieredStore(self, copy), ttl, stale_ttl, max_wait).get(key, loader)
 
     async def aget_or_load(
@@ -57,6 +70,12 @@ class TieredCache(WritingCache):
         copy: bool = True,
     ) -> _T:
         """Like `get_or_load`, but await `loader()`. Only what must ask Redis runs in a thread."""
+        if stale_ttl is None and max_wait is MAX_WAIT and callable(loader):
+            self._raw.ttl_ms(ttl)
+            with suppress(Exception):  # Loads knows which errors count as a miss.
+                if found := self._read_nearby(key, copy):
+                    value: _T = found[0]
+                    return value
         return await Loads(TieredStore(self, copy), ttl, stale_ttl, max_wait).aget(key, loader)
 
     def lock(self, name: Key, *, lease: Seconds = 30.0) -> TieredLock:

@@ -1,6 +1,7 @@
 """Checks the caller's Redis client, and sends commands over connections like its own."""
 
 import contextlib
+import queue
 import re
 import time
 import weakref
@@ -27,11 +28,12 @@ from shmcache.integrations.redis._troubles import (
 
 Command = Sequence[Any]
 
-# For a client that was given no timeouts.
+# For a client that was given no timeouts. No call is tried again after a timeout this late.
 _TIMEOUT = 5.0
 _CHANNEL = "__redis__:invalidate"
 # These tie a connection to its pool, or need RESP3.
 _POOL_SETTINGS = ("maint", "orig_", "oss_cluster", "himport", "event_dispatcher")
+_RETRY_SETTINGS = ("retry", "retry_on_error", "retry_on_timeout")
 # A larger max_connections stands for "no limit". A pool that waits makes a list of that length.
 _MAX_LIMIT = 1 << 16
 # Before 5.3 a pool wants a command's name, and since then it warns of one.
@@ -52,6 +54,10 @@ class Link:
     used_at: float | None = None
 
 
+class _Progress:
+    was_sent = False
+
+
 class Server:
     """Whatever server the client's address leads to."""
 
@@ -62,13 +68,18 @@ class Server:
         self.address = repr([*place, getattr(pool, "service_name", None), settings.get("db") or 0])
         # From the heartbeat: the server that the listener follows or 0, and when it last answered.
         self.followed, self.heard_at = 0, 0.0
+        settings = {
+            name: settings[name] for name in settings if not name.startswith(_POOL_SETTINGS)
+        }
+        # Several settings make up a retry policy, and a connection joins them. This one stays idle.
+        self._retry: Retry = pool.connection_class(**settings).retry
         self._idle_before_read = settings.get("health_check_interval") or None
         self._idle_before_write = self._idle_before_read or (
-            _IDLE_BEFORE_WRITE if settings.get("retry") else None
+            _IDLE_BEFORE_WRITE if any(map(settings.get, _RETRY_SETTINGS)) else None
         )
         timeout = settings.get("socket_timeout") or _TIMEOUT
         self._settings = {
-            **{name: settings[name] for name in settings if not name.startswith(_POOL_SETTINGS)},
+            **settings,
             "socket_timeout": timeout,
             "socket_connect_timeout": settings.get("socket_connect_timeout") or timeout,
             # `exchange` checks and retries. redis-py would repeat an `incr` after a lost reply.
@@ -90,9 +101,9 @@ class Server:
             **self._settings,
         )
 
-    def read(self, *command: object) -> Any:
+    def read(self, *command: object, patient: bool = True) -> Any:
         """The reply to a command that is safe to repeat."""
-        return checked(self.exchange([command], repeatable=True)[0])[0]
+        return checked(self.exchange([command], repeatable=True, patient=patient)[0])[0]
 
     def write(self, *command: object) -> Any:
         return checked(self.exchange([command])[0])[0]
@@ -105,15 +116,35 @@ class Server:
             yield from names
 
     def exchange(
-        self, commands: Sequence[Command], *, repeatable: bool = False
+        self, commands: Sequence[Command], *, repeatable: bool = False, patient: bool = True
     ) -> tuple[list[Any], int]:
-        """One round trip. Return the replies, errors among them, and the server that gave them."""
+        """One round trip. Return the replies, errors among them, and the server that gave them.
+
+        If `patient`, it follows the client's retry policy, short of running a write twice.
+        """
+        started, progress = monotonic(), _Progress()
+
+        def raise_if_final(error: Exception) -> None:
+            may_have_run = progress.was_sent and not isinstance(error, redis.BusyLoadingError)
+            is_hung = isinstance(error, redis.TimeoutError) and monotonic() - started >= _TIMEOUT
+            is_pool_empty = isinstance(error.__context__, queue.Empty)
+            if not patient or is_hung or is_pool_empty or (may_have_run and not repeatable):
+                raise error
+            progress.was_sent = False
+
+        attempt = partial(self._attempt, commands, repeatable, progress)
+        return self._retry.call_with_retry(attempt, raise_if_final)
+
+    def _attempt(
+        self, commands: Sequence[Command], repeatable: bool, progress: _Progress
+    ) -> tuple[list[Any], int]:
         connection = self._connections.get_connection(*_POOL_ARGUMENTS)
         try:
             idle = self._idle_before_read if repeatable else self._idle_before_write
             if not self._is_sound(connection, idle):
                 _reconnect(connection)
             may_be_stale, asked_at = connection.shmcache.used_at is not None, time.time()
+            progress.was_sent = True
             try:
                 replies = _round_trip(connection, commands)
             except BROKEN_LINK as error:

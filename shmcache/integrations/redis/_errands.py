@@ -10,7 +10,6 @@ from time import monotonic
 import redis
 
 from shmcache._raw import RawCache
-from shmcache._types import Key
 from shmcache.integrations.redis._client import Server
 from shmcache.integrations.redis._troubles import is_outage
 from shmcache.integrations.redis._wire import Names, batches
@@ -19,6 +18,8 @@ from shmcache.integrations.redis._wire import Names, batches
 MAX_USED_KEYS = 10_000
 _TOUCH_SECONDS = 1.0
 _TOUCHES_A_SECOND = 2000  # For the whole host.
+# The most that a probe is allowed beyond its grace, however long the last one took.
+_MAX_ALLOWANCE = 1.0
 
 _logger = logging.getLogger("shmcache")
 
@@ -62,24 +63,43 @@ class Probe(Errand):
         self.failed = False
         # Of the last probe that was answered: the server, and when it began and ended.
         self.answer = (0, -math.inf, -math.inf)
+        self._last_seconds, self._overdue_at = 0.0, math.inf
 
     def finds_outage(self) -> bool:
-        return self.failed or (self.is_running() and monotonic() - self._began_at > self._grace)
+        return self.failed or monotonic() > self._overdue_at
+
+    def forget_in_child(self) -> None:
+        super().forget_in_child()
+        self.failed, self._overdue_at = self.finds_outage(), math.inf
 
     def _run(self) -> None:
+        # A distant server is always slow to connect to, and that is no outage.
+        self._overdue_at = self._began_at + self._grace + min(self._last_seconds, _MAX_ALLOWANCE)
         try:
             self.answer = self._server.identify(), self._began_at, monotonic()
-            self.failed = False
+            self.failed, self._last_seconds = False, monotonic() - self._began_at
         except (redis.RedisError, OSError) as error:
-            self.failed = is_outage(error)
+            self.failed = is_outage(error) and not self._serves_old_connections(error)
+        finally:
+            self._overdue_at = math.inf
+
+    def _serves_old_connections(self, error: Exception) -> bool:
+        """As it does at `maxclients`, or after a change of password."""
+        if not isinstance(error, redis.ConnectionError):
+            return False
+        try:
+            self._server.read("PING", patient=False)
+        except (redis.RedisError, OSError) as again:
+            return not is_outage(again)
+        return True
 
 
 class Touches(Errand):
-    """Tells Redis of the keys in `used`. It sees no local hit, and would evict those keys first."""
+    """Tells Redis of the copies in `used`. It sees no local hit, and would evict those first."""
 
     def __init__(self, server: Server, names: Names) -> None:
         super().__init__(server)
-        self.used: set[Key] = set()
+        self.used: set[str] = set()
         self._names, self._seconds, self._logged = names, _TOUCH_SECONDS, False
 
     def start_if_due(self, cache: RawCache) -> None:
@@ -92,8 +112,8 @@ class Touches(Errand):
         keys = self.used.copy()
         self.used.clear()
         try:
-            for batch in batches(map(self._names.remote, keys)):
-                self._server.read("TOUCH", *batch)
+            for batch in batches(map(self._names.behind, keys)):
+                self._server.read("TOUCH", *batch, patient=False)
         except (redis.RedisError, OSError) as error:
             if not is_outage(error) and not self._logged:
                 self._logged = True

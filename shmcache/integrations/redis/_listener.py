@@ -56,7 +56,7 @@ class Listener(Background):
         # Whether the thread has had its first look at the heartbeat, and for a seat.
         self.is_ready = False
         self._connection: Any = None
-        self._last_failure = ""
+        self._reported: set[type] = set()  # Since Redis last answered.
         self._pid = os.getpid()
         super().__init__("shmcache-listener")
         _listeners.add(self)
@@ -119,8 +119,8 @@ class Listener(Background):
         heartbeat = self._heartbeat
         index, word = heartbeat.find(cache)
         seconds_fresh = heartbeat.seconds_fresh(word)
+        self._server.followed = read_note(cache, index).server if seconds_fresh > 0 else 0
         if seconds_fresh > 0:
-            self._server.followed = read_note(cache, index).server
             self._server.heard_at = time.time() - age(word)
             self.touches.start_if_due(cache)
         if seconds_fresh > 2.5 * heartbeat.interval:
@@ -178,7 +178,7 @@ class Listener(Background):
                 continue
             self._look(term.cache)
             if is_served:
-                self._last_failure = ""
+                self._reported.clear()
             if started - since > address_seconds:
                 self.probe.start(every=address_seconds)
             while monotonic() - started < self._heartbeat.interval:
@@ -246,8 +246,8 @@ class Listener(Background):
                 term.claim()
 
     def _report(self, error: Exception) -> None:
-        if type(error).__name__ != self._last_failure:
-            self._last_failure = type(error).__name__
+        if type(error) not in self._reported:
+            self._reported.add(type(error))
             _logger.warning(
                 "not following Redis prefix %r, so its local copies are out of use: %s",
                 self._names.prefix,

@@ -25,7 +25,7 @@ from shmcache.integrations.redis._client import Server, checked, subscribe
 from shmcache.integrations.redis._errands import MAX_USED_KEYS
 from shmcache.integrations.redis._isolation import private_prefix
 from shmcache.integrations.redis._listener import Listener
-from shmcache.integrations.redis._troubles import is_outage
+from shmcache.integrations.redis._troubles import Unsupported, is_outage
 from shmcache.integrations.redis._wire import Names, batches, decode, from_redis, starting_with
 from shmcache.layout import BOARD_LISTENERS
 
@@ -84,21 +84,26 @@ class NearCache:
         self._heartbeat = Heartbeat(mmh3.hash128(f"{digest} {staleness}"), staleness)
         # The heartbeat as last seen: its word's index and value, and when it stops being fresh.
         self._seen = (BOARD_LISTENERS, 0, -math.inf)
-        self._heartbeat.find(self._raw)
         # Looked up once, for the sake of a hit.
         self._board, self._get = self._raw.board, self._cache.get
         self._text_namespace = self._names.text_namespace
         self._start_listener()
 
     def _start_listener(self) -> None:
+        _, word = self._heartbeat.find(self._raw)
+        is_away = is_refused = False
         try:
             with self._server.connected() as connection:
                 subscribe(connection, self._names.prefix)
-            reachable = True
+        except Unsupported:
+            # Where it has worked before, this is passing trouble, in which workers must start too.
+            if not self._heartbeat.is_ours(word):
+                raise
+            is_refused = True
         except redis.RedisError as error:
             if isinstance(error, redis.AuthenticationError) or not is_outage(error):
                 raise
-            reachable = False  # An app may start before its Redis does.
+            is_away = True  # An app may start before its Redis does.
         self._listener = listener = Listener(
             self._raw.reopener(),
             self._server,
@@ -108,9 +113,9 @@ class NearCache:
         )
         weakref.finalize(self, listener.ask_to_stop)
         self._used = listener.touches.used
-        listener.probe.failed = not reachable
-        until = monotonic() + _FIRST_BEAT_WAIT
-        while reachable and not (listener.is_ready and self._is_fresh()) and monotonic() < until:
+        listener.probe.failed = is_away
+        until = monotonic() + (0 if is_away or is_refused else _FIRST_BEAT_WAIT)
+        while not (listener.is_ready and self._is_fresh()) and monotonic() < until:
             time.sleep(0.002)
 
     @property
@@ -129,14 +134,12 @@ class NearCache:
         With `copy=False` it is the object that this process last decoded from the local copy.
         """
         index, word, fresh_until = self._seen
-        if type(key) is str and self._board(index) == word and monotonic() < fresh_until:
-            if copy:
-                value = self._get(self._text_namespace + key, _MISSING)
-            else:
-                value = self._get(self._text_namespace + key, _MISSING, copy=False)
+        if self._board(index) == word and monotonic() < fresh_until:
+            local = self._text_namespace + key if type(key) is str else self._names.copy(key)
+            value = self._get(local, _MISSING) if copy else self._get(local, _MISSING, copy=False)
             if value is not _MISSING:
                 if len(self._used) < MAX_USED_KEYS:
-                    self._used.add(key)
+                    self._used.add(local)
                 return value
             found = self._fetch([key], fill=True, copy=copy)[0]
         else:
@@ -155,14 +158,15 @@ class NearCache:
         return values
 
     def __contains__(self, key: Key) -> bool:
-        remote = self._names.remote(key)
+        local = self._names.copy(key)
         usable = self._is_fresh() or self._serves_stale()
-        if usable and self._local_key(remote) in self._cache:
+        if usable and local in self._cache:
             return True
         try:
-            return bool(self._redis().read("EXISTS", remote))
+            patient = usable or not self._serve_stale
+            return bool(self._redis().read("EXISTS", self._names.behind(local), patient=patient))
         except redis.RedisError as error:
-            if self._falls_back(error) and self._local_key(remote) in self._cache:
+            if self._falls_back(error) and local in self._cache:
                 return True
             raise
 
@@ -211,6 +215,9 @@ class NearCache:
 
     def _is_fresh(self) -> bool:
         """Ask before reading a copy: one read earlier may have been dropped since."""
+        index, word, fresh_until = self._seen
+        if monotonic() < fresh_until and self._board(index) == word:
+            return True
         if self._closed:
             return False
         index, word = self._heartbeat.find(self._raw)
@@ -231,7 +238,7 @@ class NearCache:
 
     def _read_nearby(self, key: Key, copy: bool) -> Found | None:
         usable = self._is_fresh() or self._serves_stale()
-        if usable and self._local_key(self._names.remote(key)) in self._cache:
+        if usable and self._names.copy(key) in self._cache:
             return self._copy(key, True, copy)
         return None
 
@@ -243,7 +250,9 @@ class NearCache:
         if not missing:
             return found
         try:
-            fetched = self._fetch([keys[index] for index in missing], fill=fresh, copy=copy)
+            patient = usable or not self._serve_stale  # Or else there may be copies to turn to.
+            wanted = [keys[index] for index in missing]
+            fetched = self._fetch(wanted, fill=fresh, copy=copy, patient=patient)
         except redis.RedisError as error:
             if not self._falls_back(error) or usable:
                 raise
@@ -259,20 +268,23 @@ class NearCache:
         return found
 
     def _copy(self, key: Key, count: bool, copy: bool) -> Found | None:
-        found = self._raw.read(self._local_key(self._names.remote(key)), count, copy)
+        local = self._names.copy(key)
+        found = self._raw.read(local, count, copy)
         if found and count and len(self._used) < MAX_USED_KEYS:
-            self._used.add(key)
+            self._used.add(local)
         return found and (found[0], found[2])
 
-    def _fetch(self, keys: list[Key], *, fill: bool, copy: bool) -> list[Found | None]:
-        cache, remotes = self._raw, list(map(self._names.remote, keys))
-        server, locals_ = self._redis(), list(map(self._local_key, remotes))
+    def _fetch(
+        self, keys: list[Key], *, fill: bool, copy: bool, patient: bool = True
+    ) -> list[Found | None]:
+        cache, locals_ = self._raw, list(map(self._names.copy, keys))
+        server, remotes = self._redis(), list(map(self._names.behind, locals_))
         # Taken before asking, so that an invalidation which overtakes the reply wins. That also
         # covers a change between the two commands, which MULTI cannot join in a full Redis.
         tokens = list(map(cache.token, locals_))
         asked_ms = time.time_ns() // 10**6
         commands = [(command, remote) for remote in remotes for command in ("GET", "PTTL")]
-        replies, source = server.exchange(commands, repeatable=True)
+        replies, source = server.exchange(commands, repeatable=True, patient=patient)
         # Read after the tokens, which a listener spoils once it has named a new server.
         fill = fill and read_note(cache, self._seen[0]).server in (0, source)
         found: list[Found | None] = [None] * len(keys)

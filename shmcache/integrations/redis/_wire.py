@@ -41,15 +41,26 @@ class Names:
         self.namespace = namespace
         self.text_namespace = namespace + "s"
 
-    def remote(self, key: Key) -> bytes:
+    def copy(self, key: Key) -> str:
+        """The key of its local copy."""
         if isinstance(key, str):
-            name = key.encode("utf-8", "surrogatepass")
-        elif isinstance(key, bytes):
-            name = _OTHER_KEY + b"b" + key
-        elif isinstance(stored := stored_key(key), bytes):
-            name = _OTHER_KEY + b"p" + stored
+            return str.__add__(self.text_namespace, key)  # A subclass may have its own `+`.
+        if isinstance(key, bytes):
+            return f"{self.namespace}xb{str(key, 'latin-1')}"
+        if type(stored := stored_key(key)) is bytes:
+            return f"{self.namespace}xp{stored.decode('latin-1')}"
+        return f"{self.namespace}xi{stored!r}"
+
+    def remote(self, key: Key) -> bytes:
+        return self.behind(self.copy(key))
+
+    def behind(self, local: str) -> bytes:
+        """The name in Redis of what a local copy holds. Undoes `local`."""
+        rest = local[len(self.text_namespace) :]
+        if local.startswith(self.text_namespace):
+            name = rest.encode("utf-8", "surrogatepass")
         else:
-            name = _OTHER_KEY + f"i{stored}".encode()
+            name = _OTHER_KEY + rest.encode("latin-1")
         if len(name) > MAX_KEY_BYTES:
             raise EntryTooLarge(
                 f"the key has {len(name):,} bytes, the limit with Redis is {MAX_KEY_BYTES:,}; "
@@ -97,7 +108,9 @@ class Names:
         mark = self.load_mark(remote)
         return [remote, mark, self.load_mark(mark)]
 
-    def lock(self, name: Key) -> bytes:
+    def lock(self, name: str | bytes | int) -> bytes:
+        if isinstance(name, int):  # Unlike a key, it may be of any size.
+            return self.prefix + _LOCK + _OTHER_KEY + b"i%d" % name
         return self.prefix + _LOCK + self.remote(name)[len(self.prefix) :]
 
     def is_lock(self, remote: bytes) -> bool:

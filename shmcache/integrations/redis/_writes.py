@@ -140,9 +140,9 @@ class WritingCache(NearCache):
     def incr(self, key: Key, delta: float = 1, *, initial: float | None = 0, ttl: TTL = ...) -> Any:
         """Add to a number, atomically across hosts, and return the sum."""
         remote, ttl_ms = self._names.remote(key), self._raw.ttl_ms(ttl)
-        _check_number("delta", delta)
+        delta = _number("delta", delta)
         if initial is not None:
-            _check_number("initial", initial)
+            initial = _number("initial", initial)
         if isinstance(delta, int) and (
             initial is None or (isinstance(initial, int) and initial + delta in INT64)
         ):
@@ -161,8 +161,7 @@ class WritingCache(NearCache):
 
     def decr(self, key: Key, delta: float = 1, *, initial: float | None = 0, ttl: TTL = ...) -> Any:
         """Subtract from a number, as `incr` adds."""
-        _check_number("delta", delta)
-        return self.incr(key, -delta, initial=initial, ttl=ttl)
+        return self.incr(key, -_number("delta", delta), initial=initial, ttl=ttl)
 
     def transform(
         self, key: Key, fn: Callable[[Any], Any], default: Any = ..., ttl: TTL = ...
@@ -220,13 +219,15 @@ def _set(remote: bytes, stored: bytes, ttl_ms: int) -> list[object]:
     return ["SET", remote, stored, "PX", ttl_ms] if ttl_ms else ["SET", remote, stored]
 
 
-def _check_number(name: str, number: object) -> None:
+def _number(name: str, number: object) -> float:
+    """As a plain int or float, or the sum would be stored as one of its class, such as numpy's."""
     if not isinstance(number, int | float) or isinstance(number, bool):
         raise TypeError(f"{name} must be an int or a float, not {type(number).__name__}")
     if isinstance(number, int) and int(number) not in INT64:
         raise OverflowError(f"{name} must fit in 64 bits; for more, use transform()")
     if not math.isfinite(number):
         raise ValueError(f"{name} must be finite, not {number!r}")
+    return int(number) if isinstance(number, int) else float(number)
 
 
 def _sum(key: Key, old: Any, delta: float) -> Any:

@@ -1,6 +1,7 @@
 """Whatever a plain client can still do while Redis is in trouble, a TieredCache can do too."""
 
 import contextlib
+import itertools
 import os
 import signal
 import socket
@@ -10,7 +11,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import redis
 from processes import wait_until
-from redis_support import RedisServer, Relay, attempt, keep_locally
+from redis.backoff import ConstantBackoff
+from redis.retry import Retry
+from redis_support import RedisServer, Relay, attempt, free_port, keep_locally
 
 from shmcache.integrations.redis import TieredCache
 
@@ -179,7 +182,8 @@ def loading(scene):
     scene.server.kill()
     slowly = ["--key-load-delay", "5000", "--loading-process-events-interval-bytes", "1024"]
     scene.server.start(*slowly)
-    wait_until(lambda: "loading" in str(attempt(scene.plain.get, "cold")))
+    with redis.Redis.from_url(scene.server.url) as client:
+        wait_until(lambda: "loading" in str(attempt(client.get, "cold")))
     wait_until(lambda: scene.server.calls("subscribe"))
     yield
     scene.server.kill()
@@ -227,6 +231,55 @@ def tracking_forbidden(scene):
     scene.admin.execute_command("ACL", "SETUSER", "default", "allchannels")
 
 
+def cut_off(scene):
+    """The listener loses its connection for long enough that serve_stale probes the server."""
+    scene.admin.client_kill_filter(_type="pubsub")
+    scene.populate(scene.server, b"unannounced")
+    time.sleep(1.2)
+
+
+def full_and_cut_off(scene):
+    with scene.config("maxmemory", 1):
+        scene.admin.client_kill_filter(_type="pubsub")
+        wait_until(scene.server.listeners)
+        yield
+
+
+def no_room_for_the_listener(scene):
+    scene.admin.config_set("maxclients", 1)
+    cut_off(scene)
+    yield
+    scene.admin.config_set("maxclients", 100)
+
+
+def password_changed(scene):
+    scene.admin.config_set("requirepass", "new")
+    cut_off(scene)
+    yield
+    scene.admin.config_set("requirepass", "")
+
+
+def too_much_to_announce(scene):
+    scene.admin.config_set("client-output-buffer-limit", "pubsub 1kb 0 0")
+    (listener,) = scene.server.listeners()
+    flood = {f"app:{number:01000}": 1 for number in range(200)}
+    scene.admin.mset(flood | {p + key: "flood" for p in ("plain:", "app:") for key in HOT})
+    wait_until(lambda: listener["id"] not in [each["id"] for each in scene.server.listeners()])
+    yield
+
+
+def resynchronized(scene):
+    """It becomes a replica, and its data is replaced by its primary's."""
+    port = free_port()
+    options = "--bind", "127.0.0.1", "--port", str(port), "--repl-diskless-sync", "no"
+    primary = scene.stack.enter_context(RedisServer(*options))
+    scene.populate(primary, b"replicated")
+    scene.admin.replicaof("127.0.0.1", port)
+    wait_until(lambda: scene.admin.info("replication")["master_link_status"] == "up")
+    yield
+    scene.admin.replicaof("NO", "ONE")
+
+
 # The calls that fail on a plain client, and the clients' settings.
 TROUBLES = {
     full: (GROWTH, {}),
@@ -246,9 +299,20 @@ TROUBLES = {
     ),
     moved: (set(), {}),
     tracking_forbidden: (set(), {}),
+    full_and_cut_off: (GROWTH, {}),
+    no_room_for_the_listener: (set(), {"max_connections": 1}),
+    password_changed: (set(), {"max_connections": 1}),
+    too_much_to_announce: (set(), {}),
+    resynchronized: (WRITES, {}),
 }
-CASES = [(trouble, False) for trouble in TROUBLES]
-CASES += [(trouble, True) for trouble in (hung, busy, down, loading, tracking_forbidden)]
+# Each trouble is met with and without serve_stale. These cases are in the default run.
+SHORT = {(full, False), (demoted, False), (restarted, False), (out_of_connections, False)}
+SHORT |= {(idle_connections_forgotten, False), (tracking_forbidden, False), (down, False)}
+SHORT |= {(busy, True), (down, True)}
+CASES = [
+    pytest.param(*case, marks=[] if case in SHORT else pytest.mark.long)
+    for case in itertools.product(TROUBLES, [False, True])
+]
 
 
 @pytest.mark.parametrize(("trouble", "serve_stale"), CASES)
@@ -274,3 +338,24 @@ def test_the_tier_is_never_worse(cache, trouble, serve_stale):
         if "socket_timeout" not in settings:
             keep_locally(scene.server, scene.tier, "hot0", b"mended")
         wait_until(lambda: scene.tier.listening)
+
+
+@pytest.mark.parametrize(
+    "trouble", [down, *(pytest.param(each, marks=pytest.mark.long) for each in (loading, hung))]
+)
+def test_a_client_that_retries_rides_out_a_short_outage_as_the_tier_does(cache, trouble):
+    settings = {"retry": Retry(ConstantBackoff(0.05), 2000), "max_connections": 50}
+    settings["retry_on_error"] = [redis.ConnectionError, redis.TimeoutError]
+    names = ["get", "in", "load", "set", "incr"]
+    if trouble is hung:  # A write that was sent may have run, so only the plain client repeats it.
+        settings["socket_timeout"], names = 0.1, ["get", "in"]
+    with contextlib.ExitStack() as stack, ThreadPoolExecutor(2 * len(names)) as pool:
+        scene = Scene(stack, cache, False, **settings)
+        with contextlib.contextmanager(trouble)(scene):
+            ours, theirs = (
+                [pool.submit(CALLS[name], each) for name in names]
+                for each in (scene.tier, scene.plain)
+            )
+            time.sleep(STALENESS)
+            assert not any(call.done() for call in ours + theirs)
+        assert [call.result() for call in ours] == [call.result() for call in theirs]

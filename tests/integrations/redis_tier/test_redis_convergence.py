@@ -9,6 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import redis
 from processes import Children, Flag, in_child, race, wait_until
+from redis.backoff import NoBackoff
+from redis.retry import Retry
 from redis_support import Relay, keep_locally
 
 from shmcache.integrations.redis import TieredCache
@@ -70,6 +72,30 @@ def test_workers_forked_after_it_was_made_share_one_listener(redis_server, new_h
 
     assert race(4, work) == [(index, 1, 1) for index in range(4)]
     assert [each["id"] for each in redis_server.listeners()] == [listener["id"]]
+
+
+def test_a_killed_listener_s_children_do_not_keep_its_connection_open(redis_server, cache):
+    forked, done = Flag(), Flag()
+
+    def listen():
+        tier = TieredCache(cache, redis_server.client(), "app:", max_staleness=60)
+        wait_until(lambda: tier.listening)
+        if not os.fork():
+            try:
+                forked.set()
+                done.wait()
+            finally:
+                os._exit(0)
+        signal.pause()
+
+    with Children() as children:
+        listener = children.start(listen)
+        forked.wait()
+        try:
+            os.kill(listener.pid, signal.SIGKILL)
+            wait_until(lambda: not redis_server.listeners(), 30)
+        finally:
+            done.set()
 
 
 def test_a_forked_worker_takes_over_when_its_parent_closes(redis_server, new_host):
@@ -161,11 +187,12 @@ def test_a_flush_drops_every_copy(redis_server, new_host, command):
 
 
 def test_an_outage_raises_and_a_restart_converges(redis_server, new_host):
-    tier = new_host(max_staleness=STALENESS)
+    options = {"client": redis_server.client(retry=None), "max_staleness": STALENESS}
+    tier = new_host(**options)
     tier.set("k", b"old")
     keep_locally(redis_server, tier, "k", b"old")
     redis_server.kill()
-    late = new_host(max_staleness=STALENESS)
+    late = new_host(**options)
     time.sleep(STALENESS)
     for call in (lambda: tier.get("k"), lambda: tier.set("other", 1), lambda: late.get("k")):
         with pytest.raises(redis.ConnectionError):
@@ -177,9 +204,16 @@ def test_an_outage_raises_and_a_restart_converges(redis_server, new_host):
         keep_locally(redis_server, host, "k", b"new")
 
 
-@pytest.mark.parametrize("timeout", [0.3, pytest.param(None, marks=pytest.mark.slow)])
-def test_a_stopped_server_is_an_error_and_not_a_hang(redis_server, new_host, timeout):
-    tier = new_host(client=redis_server.client(socket_timeout=timeout))
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"socket_timeout": 0.3, "retry": None},
+        pytest.param({"socket_timeout": None}, marks=pytest.mark.long),
+        pytest.param({"retry": Retry(NoBackoff(), -1)}, marks=pytest.mark.long),
+    ],
+)
+def test_a_stopped_server_is_an_error_and_not_a_hang(redis_server, new_host, settings):
+    tier = new_host(client=redis_server.client(**settings))
     redis_server.process.send_signal(signal.SIGSTOP)
     with pytest.raises(redis.TimeoutError):
         tier.get("k")
@@ -188,7 +222,7 @@ def test_a_stopped_server_is_an_error_and_not_a_hang(redis_server, new_host, tim
 
 def test_serve_stale_serves_copies_through_an_outage_only(redis_server, new_host):
     redis_server.admin.set("app:k", "old")
-    tier = new_host(max_staleness=5, serve_stale=True)
+    tier = new_host(client=redis_server.client(retry=None), max_staleness=5, serve_stale=True)
     keep_locally(redis_server, tier, "k", b"old")
     redis_server.kill()
     wait_until(lambda: not tier.listening)

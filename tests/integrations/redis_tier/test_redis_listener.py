@@ -6,13 +6,16 @@ import signal
 import subprocess
 import sys
 import time
+import uuid
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import redis
 from places import ROOT
-from processes import Children, Flag, wait_until
+from processes import Children, Flag, in_child, wait_until
 from prometheus_client import CollectorRegistry
+from redis.backoff import ConstantBackoff, NoBackoff
+from redis.retry import Retry
 from redis_support import RedisServer, Relay, keep_locally
 
 from shmcache.integrations.prometheus import Collector
@@ -53,6 +56,7 @@ def assert_hands_over(server, tier, leave, has_left):
     keep_locally(server, tier, "kept", 2)
 
 
+@pytest.mark.long
 def test_a_listener_that_exits_hands_over(redis_server, new_host, cache):
     with program(redis_server, cache) as worker:
         worker.stdout.readline()
@@ -140,6 +144,63 @@ def test_with_serve_stale_no_read_waits_for_a_hung_server(redis_server, new_host
         redis_server.kill()
 
 
+def test_with_serve_stale_no_copy_waits_for_the_client_s_retries(redis_server, new_host):
+    redis_server.admin.set("app:k", 1)
+    client = redis_server.client(retry=Retry(ConstantBackoff(600), 1))
+    tier = new_host(client=client, serve_stale=True)
+    keep_locally(redis_server, tier, "k", 1)
+    redis_server.kill()
+    wait_until(lambda: not tier.listening)
+    for read in (tier.get, tier.__contains__):
+        tier._listener.probe.failed = False  # As before the probe has found out.
+        assert read("k") == 1
+
+
+def test_a_child_forked_while_redis_hangs_serves_stale_at_once(redis_server, new_host):
+    redis_server.admin.set("app:k", 1)
+    client = redis_server.client(socket_timeout=600)
+    tier = new_host(client=client, serve_stale=True, max_staleness=0.4)
+    keep_locally(redis_server, tier, "k", 1)
+    redis_server.process.send_signal(signal.SIGSTOP)
+    try:
+        wait_until(lambda: not tier.listening and tier._serves_stale())
+        assert in_child(tier.get, "k") == 1
+    finally:
+        redis_server.kill()
+
+
+def test_a_worker_that_starts_under_a_wrong_acl_reads_and_recovers(redis_server, new_host, cache):
+    redis_server.admin.set("app:k", 1)
+    with new_host(cache) as earlier:
+        keep_locally(redis_server, earlier, "k", 1)
+    redis_server.admin.execute_command("ACL", "SETUSER", "default", "resetchannels")
+    redis_server.admin.set("app:k", 2)
+    tier = new_host(cache)
+    assert tier.get("k") == 2 and not tier.listening
+    with pytest.raises(ValueError, match="tracking"):
+        new_host()
+    redis_server.admin.execute_command("ACL", "SETUSER", "default", "allchannels")
+    keep_locally(redis_server, tier, "k", 2)
+
+
+def test_every_kind_of_local_hit_touches_its_key(redis_server, new_host):
+    keys = ["é", b"\xff", 1, ("a", 1), uuid.UUID(int=1)]
+    with Relay(redis_server) as relay:
+        tier = new_host(client=relay.client(), max_staleness=60)
+        memoized = tier.memoize(name="one")(lambda: 1)
+        tier.set_many(dict.fromkeys([*keys, "many", "load"], memoized()))
+        wanted = redis_server.admin.keys()
+        assert len(wanted) == 8
+
+        def all_are_touched():
+            assert all(map(tier.get, keys)) and tier.get_many(["many"]) and memoized()
+            assert tier.get_or_load("load", int)
+            touches = b"".join(data for data in relay.requests if b"TOUCH" in data)
+            return all(name in touches for name in wanted)
+
+        wait_until(all_are_touched)
+
+
 @pytest.mark.parametrize("rules", ["+info", "-info"])
 def test_nothing_is_filled_from_a_server_that_is_not_followed(redis_server, new_host, rules):
     address = f"{redis_server.directory}/address"
@@ -157,9 +218,13 @@ def test_nothing_is_filled_from_a_server_that_is_not_followed(redis_server, new_
         assert len(tier.cache) == 0
 
 
-def test_a_read_is_repeated_on_a_stale_connection_and_a_write_is_not(redis_server, new_host):
+@pytest.mark.parametrize("settings", [{}, {"retry": Retry(NoBackoff(), 3)}])
+def test_a_read_is_repeated_on_a_stale_connection_and_a_write_is_not(
+    redis_server, new_host, settings, monkeypatch
+):
+    monkeypatch.setattr("shmcache.integrations.redis._client._IDLE_BEFORE_WRITE", 600)
     with Relay(redis_server) as relay:
-        tier = new_host(client=redis.Redis.from_url(f"unix://{relay.path}"))
+        tier = new_host(client=redis.Redis.from_url(f"unix://{relay.path}", **settings))
         assert tier.incr("n") == 1
         relay.forget()
         assert tier.get("n") == 1

@@ -52,6 +52,31 @@ def test_a_failure_on_one_host_does_not_cost_another_its_store(redis_server, new
     assert redis_server.admin.keys() == [b"app:k"]
 
 
+@pytest.mark.parametrize("awaits", [False, True])
+def test_a_hit_checks_its_arguments_and_a_damaged_value_is_loaded_again(
+    redis_server, new_host, awaits
+):
+    tier = new_host()
+
+    def load(key, *args, loader=int):
+        if awaits:
+            return asyncio.run(
+                tier.aget_or_load(key, loader and (lambda: asyncio.sleep(0, 0)), *args)
+            )
+        return tier.get_or_load(key, loader, *args)
+
+    redis_server.admin.set("app:k", b"\xc1S\x08\xc1")
+    assert load("k") == 0
+    keep_locally(redis_server, tier, "k", 0)
+    with pytest.raises(ValueError, match="ttl"):
+        load("k", -1)
+    with pytest.raises(TypeError, match="loader"):
+        load("k", loader=None)
+    tier.cache.reset_stats()
+    assert load("new") == 0
+    assert (tier.cache.stats().hits, tier.cache.stats().misses) == (0, 1)
+
+
 def test_a_result_that_finds_redis_full_is_returned(redis_server, new_host):
     def load():
         redis_server.admin.config_set("maxmemory", 1)

@@ -1,6 +1,7 @@
 """A TieredCache's lock spans hosts, and its lease lasts as long as its holder."""
 
 import asyncio
+import contextlib
 import signal
 import time
 
@@ -39,6 +40,7 @@ def test_it_behaves_as_a_threading_lock_and_is_no_entry(new_host):
         tier.lock("name", lease=0)
 
 
+@pytest.mark.long
 def test_the_lease_is_renewed_until_the_holder_is_killed(redis_server, new_host):
     tier, held = new_host(), Flag()
 
@@ -55,6 +57,14 @@ def test_the_lease_is_renewed_until_the_holder_is_killed(redis_server, new_host)
         holder.kill()
     with tier.lock("name"):
         assert 1500 < redis_server.admin.pttl(b"app:\xffkname") <= 30_000
+
+
+def test_names_are_those_of_a_local_lock(new_host):
+    tier, names = new_host(), ["1", b"1", 1, 2**70, ""]
+    with contextlib.ExitStack() as stack:
+        for name in names:
+            assert not tier.lock(name).locked()
+            stack.enter_context(tier.lock(name, lease="1m"))
 
 
 def test_releasing_a_lock_that_was_lost_says_so(redis_server, new_host):

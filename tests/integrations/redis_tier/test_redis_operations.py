@@ -1,7 +1,11 @@
 """What each call of a TieredCache does, locally and in Redis."""
 
+import collections
+import dataclasses
 import datetime
+import enum
 import json
+import pathlib
 import pickle
 import threading
 import uuid
@@ -15,9 +19,23 @@ from redis_support import RedisServer, free_port, keep_locally
 from shmcache import UNCHANGED, CacheClosed, EntryTooLarge, SerializerError
 from shmcache.integrations.redis import TieredCache
 
+Point = collections.namedtuple("Point", "x y")
+
+
+class Color(enum.StrEnum):
+    RED = "red"
+
+
+@dataclasses.dataclass
+class User:
+    color: Color
+    home: pathlib.Path
+
+
 VALUES = [
     *(None, True, False, 0, -(2**63), 2**70, 1.0, "", "7", "é", b"", b"7", b"007", b"\xc1S\x05"),
     *({"a": [1]}, (1, b"x"), datetime.date(2026, 1, 2)),
+    *(Point(1, 2), User(Color.RED, pathlib.Path("a")), collections.Counter("aa"), 1j),
 ]
 
 
@@ -31,11 +49,43 @@ def test_values_reach_another_host_with_their_types(redis_server, new_host):
 
 def test_keys_of_each_type_differ_and_are_invalidated(redis_server, new_host):
     one, two = new_host(), new_host()
-    keys = ["1", b"1", 1, "\udcff", b"\xff", ""]
+    keys = ["1", b"1", 1, "\udcff", b"\xff", "", ("1",), (1, (None, 0.5)), uuid.UUID(int=1)]
     for turn in range(2):
         one.set_many({key: f"{key!r} {turn}" for key in keys})
         for key in keys:
             keep_locally(redis_server, two, key, f"{key!r} {turn}")
+
+
+def test_keys_that_a_cache_takes_for_one_are_one_in_redis(redis_server, new_host):
+    one, two = new_host(), new_host()
+    for key, alias in [("red", Color.RED), ((1, 2), Point(True, 2.0))]:
+        one.set(alias, 1)
+        keep_locally(redis_server, two, alias, 1)
+        assert two.incr(key) == two.get(alias) == 2
+    for bad in (True, 3.0, [1]):
+        with pytest.raises(TypeError, match="key"):
+            two.get(bad)
+
+
+def test_numpy_s_keys_values_and_deltas(redis_server, new_host):
+    numpy = pytest.importorskip("numpy")
+    tier, values = new_host(max_staleness=60), [numpy.arange(3.0), numpy.int32(1)]
+    tier.set(numpy.int64(3), 1)
+    keep_locally(redis_server, tier, numpy.array(3), 1)
+    assert repr([tier.decr(3, numpy.float64(0.5)), tier.incr(3)]) == "[0.5, 1.5]"
+    tier.set("values", values)
+    assert repr(new_host().get("values")) == repr(values)
+    wait_until(lambda: not tier.get("values", copy=False)[0].flags.writeable)
+
+
+def test_ttls_and_options_may_be_text(new_host):
+    tier = new_host(max_staleness="30s", serve_stale="false")
+    tier.set("set", 1, "5m"), tier.add("add", 1, "300"), tier.set_many({"many": 1}, "5m")
+    tier.incr("incr", ttl="5m"), tier.transform("transform", int, 0, "5m")
+    tier.get_or_load("load", int, "4m", stale_ttl="1m", max_wait="5s")
+    tier.memoize("5m", name="memo")(lambda: 1)()
+    assert [200 < tier.ttl(key) <= 300 for key in tier.keys()] == [True] * 7  # noqa: SIM118
+    assert tier.touch("set", "never") and tier.ttl("set") is None
 
 
 def test_the_stored_format_is_fixed_and_other_clients_can_use_it(redis_server, new_host):
