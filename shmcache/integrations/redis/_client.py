@@ -108,11 +108,12 @@ class Server:
     def write(self, *command: object) -> Any:
         return checked(self.exchange([command])[0])[0]
 
-    def scan(self, pattern: bytes) -> Iterator[bytes]:
+    def scan(self, pattern: bytes, *, patient: bool = True) -> Iterator[bytes]:
         """The names that match. One may come twice."""
         cursor = None
         while cursor != b"0":
-            cursor, names = self.read("SCAN", cursor or 0, "MATCH", pattern, "COUNT", 1000)
+            command = "SCAN", cursor or 0, "MATCH", pattern, "COUNT", 1000
+            cursor, names = self.read(*command, patient=patient)
             yield from names
 
     def exchange(

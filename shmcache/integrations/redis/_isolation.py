@@ -25,7 +25,7 @@ def _clean(prefix: bytes, server: Server, tier: "weakref.ref[object]") -> bool:
     is_in_use = not getattr(tier(), "_closed", True)
     # A test may have stopped its server. One that needs it will say so itself.
     with contextlib.suppress(redis.RedisError):
-        for names in batches(server.scan(starting_with(prefix))):
+        for names in batches(server.scan(starting_with(prefix), patient=False)):
             server.write("UNLINK", *names)
     if not is_in_use:
         server.close()

@@ -108,9 +108,7 @@ class Names:
         mark = self.load_mark(remote)
         return [remote, mark, self.load_mark(mark)]
 
-    def lock(self, name: str | bytes | int) -> bytes:
-        if isinstance(name, int):  # Unlike a key, it may be of any size.
-            return self.prefix + _LOCK + _OTHER_KEY + b"i%d" % name
+    def lock(self, name: Key) -> bytes:
         return self.prefix + _LOCK + self.remote(name)[len(self.prefix) :]
 
     def is_lock(self, remote: bytes) -> bool:

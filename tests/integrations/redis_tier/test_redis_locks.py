@@ -1,7 +1,6 @@
 """A TieredCache's lock spans hosts, and its lease lasts as long as its holder."""
 
 import asyncio
-import contextlib
 import signal
 import time
 
@@ -59,14 +58,6 @@ def test_the_lease_is_renewed_until_the_holder_is_killed(redis_server, new_host)
         assert 1500 < redis_server.admin.pttl(b"app:\xffkname") <= 30_000
 
 
-def test_names_are_those_of_a_local_lock(new_host):
-    tier, names = new_host(), ["1", b"1", 1, 2**70, ""]
-    with contextlib.ExitStack() as stack:
-        for name in names:
-            assert not tier.lock(name).locked()
-            stack.enter_context(tier.lock(name, lease="1m"))
-
-
 def test_releasing_a_lock_that_was_lost_says_so(redis_server, new_host):
     with pytest.raises(redis.exceptions.LockNotOwnedError), new_host().lock("name"):
         redis_server.admin.flushall()
@@ -96,7 +87,7 @@ def test_tasks_take_turns_and_a_cancelled_one_holds_nothing(new_host):
 
 def test_any_key_is_a_name(new_host):
     here, there = new_host(), new_host()
-    with here.lock(("user", 7)):
+    with here.lock(("user", 7), lease="1m"):
         assert there.lock(("user", 7)).locked() and not there.lock(("user", "7")).locked()
     with pytest.raises(TypeError, match="not object"):
         here.lock(object())
