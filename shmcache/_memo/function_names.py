@@ -20,7 +20,7 @@ class Names(NamedTuple):
 class _Owner(NamedTuple):
     function: Callable[[], object]
     code: types.CodeType
-    captured: dict[str, str]
+    fingerprint: str
 
 
 # These outlive the functions, as their entries do. They map a store's scope and a name to its
@@ -40,26 +40,30 @@ def function_names(function: Any, key: object, scope: Hashable) -> Names:
         raise _needs_name(f"{function.__qualname__} is bound to an object")
 
     name = first = versions.code_name(inner)
-    fingerprint, captured, unsure = _fingerprint(layers)
+    fingerprint, unsure = _fingerprint(layers)
     has_file = not name.startswith("__main__.") and "__file__" in inner.__globals__
     top_level = has_file and "<" not in inner.__qualname__ + inner.__code__.co_qualname
     if not top_level or _fingerprints.setdefault((scope, name), fingerprint) != fingerprint:
         first = f"{name}@{fingerprint}"
     if not top_level and (family := versions.family(inner)):
         name = f"{name}@{family}"
-    names = Names(name, versions.version([*layers, key]), first)
+    version = versions.version(layers, key)
 
-    ours = _Owner(weakref.ref(function), inner.__code__, captured)
-    owner = _owners.setdefault((scope, name, names.version), ours)
+    ours = _Owner(weakref.ref(function), inner.__code__, fingerprint)
+    owner = _owners.setdefault((scope, name, version), ours)
     # A module that is imported again has new code objects; a loop or a factory does not.
     reimported = "<" not in inner.__qualname__ and owner.code is not ours.code
-    unsure = unsure or next((v for v in captured if owner.captured.get(v) != captured[v]), None)
-    if unsure and owner.function() is not function and not reimported:
+    if owner.function() is function or reimported:
+        return Names(name, version, first)
+    if owner.fingerprint != fingerprint:  # They differ in what was taken for state.
+        version = digest(version + fingerprint)[:16]
+        owner = _owners.setdefault((scope, name, version), ours)
+    if unsure and owner.function() is not function:
         raise _needs_name(
             f"another {inner.__qualname__} is already memoized in this cache, and the two may "
             f"differ in {unsure!r}"
         )
-    return names
+    return Names(name, version, first)
 
 
 def _needs_name(cause: str) -> ValueError:
@@ -73,10 +77,9 @@ def _layers(function: Any) -> list[Any]:
     return [*layers, innermost]
 
 
-def _fingerprint(layers: list[Any]) -> tuple[str, dict[str, str], str | None]:
-    """Version 1.0's digest of the code and captured values; the digests of those values; and a
-    variable that may hold more than a digest shows."""
-    parts, captured, unsure = [], {}, None
+def _fingerprint(layers: list[Any]) -> tuple[str, str | None]:
+    """Version 1.0's digest of code and captured values, and a variable that may hold more."""
+    parts, unsure = [], None
     for layer in filter(inspect.isfunction, layers):
         parts.append(_code_text(layer.__code__))
         for variable, value in _captured(layer):
@@ -84,11 +87,10 @@ def _fingerprint(layers: list[Any]) -> tuple[str, dict[str, str], str | None]:
                 continue
             if text := first_form(value):
                 parts.append(f"{variable}={text}")
-                captured[variable] = digest(text)
                 if is_constant(value) or inspect.isroutine(value) or inspect.isclass(value):
                     continue
             unsure = variable
-    return digest(",".join(parts))[:16], captured, unsure
+    return digest(",".join(parts))[:16], unsure
 
 
 def _captured(function: Any) -> Iterator[tuple[str, object]]:

@@ -1,45 +1,72 @@
-"""A digest of what a function does: its code, its defaults, and the values that it has captured.
+"""A digest of what a function does: its code, its defaults, and the settings that it holds.
 
-It must be the same in every process, so it leaves out *state*: what the code changes as it runs,
-and whatever an object holds that was not passed to it. In doubt a value counts, since a digest that
-differs needlessly costs a miss, and one that fails to differ gives a wrong answer.
+It must be the same in every process, so it leaves out addresses, the order of sets, and whatever
+settings.py takes for state.
 """
 
+import collections
 import contextlib
 import functools
 import inspect
 import logging
+import os
 import re
+import sys
 import types
 from collections.abc import Iterable, Iterator, MutableMapping, MutableSequence, MutableSet
 from typing import Any
 
-from shmcache._memo import bytecode
-from shmcache._memo.bytecode import MEMBERS, Path
-from shmcache._memo.canonical import canonical, digest, full_name, is_constant, module_name
+from shmcache._memo import settings
+from shmcache._memo.bytecode import code_digest
+from shmcache._memo.canonical import (
+    canonical,
+    digest,
+    first_form,
+    full_name,
+    is_constant,
+    module_name,
+)
+from shmcache._memo.flow import FILLING, MEMBERS, Path
+from shmcache._memo.settings import STATE, UNCHANGED, Held, below
 from shmcache._native import MemoizedFunction
 
-_MAX_DEPTH = 40
-# An object counts as this many levels, so that those behind the third are known by type alone.
-_OBJECT_DEPTH = 12
-_UNCHANGED: frozenset[Path] = frozenset()
+_MAX_DEPTH = 60
+# An object counts as this many levels, so that those behind the fourth are known by type alone.
+_OBJECT_DEPTH = 15
+_ADDRESS = re.compile(" at 0x[0-9a-f]{6,}>")
+_BOUND_IN_C = (types.BuiltinMethodType, types.MethodWrapperType)
 
 
-def version(functions: Iterable[object]) -> str:
-    return digest(_Describer().each(functions, 0))[:16]
+def version(layers: list[Any], key: object) -> str:
+    """`layers` are the function that is memoized, and those that it wraps."""
+    # A closure that wraps nothing is told from its siblings by all that it holds, state or not.
+    inner = layers[-1]
+    held = [] if _wrapped_names(inner) else [h.value for h in settings.held_by_function(inner)]
+    return digest(_Describer().each([*layers, key, *held], 0))[:16]
 
 
 def family(function: types.FunctionType) -> str:
-    """What tells closures of one name apart and outlasts an edit; empty if there is nothing."""
-    parts, reached = [], [function]
+    """What tells functions of one name apart and outlasts an edit; empty if there is nothing."""
+    parts = _wrapped_names(function) or [
+        f"{name}={first_form(value)}"
+        for name, value, state in settings.held_by_function(function)
+        if not state
+    ]
+    if function.__name__ == "<lambda>" and not _wrapped_names(function):
+        parts.append(code_digest(function.__code__))  # It has nothing else.
+    return digest(_ADDRESS.sub(">", ",".join(parts)))[:16] if parts else ""
+
+
+def _wrapped_names(function: types.FunctionType) -> list[str]:
+    """Of the functions that it holds, as a wrapper without `functools.wraps` does."""
+    reached = [function]
     for each in reached:
-        for variable, value, changed in _closure(each):
-            if type(value) is types.FunctionType and value not in reached:
-                parts.append(code_name(value))
-                reached.append(value)
-            elif is_constant(value) and not changed and each is function:
-                parts.append(f"{variable}={canonical(value)}")
-    return digest(",".join(parts))[:16] if parts else ""
+        for _, value, _ in settings.held_by_function(each):
+            is_function = type(value) in (types.FunctionType, MemoizedFunction)
+            inner = inspect.unwrap(value) if is_function else None
+            if type(inner) is types.FunctionType and inner not in reached:
+                reached.append(inner)
+    return [code_name(each) for each in reached[1:]]
 
 
 def code_name(function: types.FunctionType) -> str:
@@ -53,35 +80,8 @@ def defaults(function: types.FunctionType) -> Iterator[tuple[str, object]]:
     yield from (function.__kwdefaults__ or {}).items()
 
 
-def _below(changed: Iterable[Path], name: object) -> frozenset[Path]:
-    return frozenset(path[1:] for path in changed if path and path[0] == name)
-
-
-def _closure(function: types.FunctionType) -> Iterator[tuple[str, object, frozenset[Path]]]:
-    """Each captured variable that has a value, with what is changed of it."""
-    if not function.__closure__:
-        return
-    outermost = _outermost_code(function)
-    scopes = list(bytecode.with_nested(outermost or function.__code__))
-    changed = frozenset().union(*map(bytecode.changed_paths, scopes))
-    arguments = {name for scope in scopes for name in bytecode.parameters(scope)}
-    options = {bytecode.parameters(s)[-1] for s in scopes if s.co_flags & inspect.CO_VARKEYWORDS}
-    for variable, cell in zip(function.__code__.co_freevars, function.__closure__, strict=True):
-        its_changes = _UNCHANGED if variable in options else _below(changed, variable)
-        if variable in arguments or not outermost:  # As in `nonlocal name; name = name or ...`.
-            its_changes -= {()}
-        with contextlib.suppress(ValueError):
-            yield variable, cell.cell_contents, its_changes
-
-
-def _outermost_code(function: types.FunctionType) -> types.CodeType | None:
-    """That of the function in which this one was defined, if its name leads to it."""
-    first, *rest = function.__code__.co_qualname.partition(".<locals>")[0].split(".")
-    found = function.__globals__.get(first)
-    for name in rest:
-        found = getattr(found, name, None)
-    code = getattr(inspect.unwrap(found), "__code__", None) if callable(found) else None
-    return code if code and function.__code__ in bytecode.with_nested(code) else None
+def _constant_text(value: object) -> str:
+    return _ADDRESS.sub(">", canonical(value))
 
 
 class _Describer:
@@ -92,54 +92,61 @@ class _Describer:
     def each(self, values: Iterable[object], depth: int) -> str:
         return ",".join(self._text(value, depth) for value in values)
 
-    def _text(self, value: Any, depth: int, changed: frozenset[Path] = _UNCHANGED) -> str:
+    def _text(self, value: Any, depth: int, state: frozenset[Path] = UNCHANGED) -> str:
         kind = type(value)
         fills = issubclass(kind, MutableSequence | MutableSet | MutableMapping)
-        is_state = () in changed or (fills and (MEMBERS,) in changed)
-        if is_state and not callable(value):
+        if (() in state or (fills and (MEMBERS,) in state)) and not callable(value):
             return "state"
         if is_constant(value):
-            return canonical(value)
-        if depth > _MAX_DEPTH:
+            return _constant_text(value)
+        if depth > _MAX_DEPTH or value is os.environ:
             return full_name(kind)
-        place = id(value), changed
+        place = id(value), state
         if place not in self._known:
             self._known[place] = value, "itself"
-            inside = self._inside(value, depth + 1, changed)
-            self._known[place] = value, digest(f"{full_name(kind)}({inside})")
+            inside = self._inside(value, depth + 1, state - STATE)
+            code = [*map(code_digest, settings.code_of_callable(kind))]
+            self._known[place] = value, digest(f"{full_name(kind)}{code}({inside})")
         return self._known[place][1]
 
-    def _inside(self, value: Any, depth: int, changed: frozenset[Path]) -> str:
+    def _inside(self, value: Any, depth: int, state: frozenset[Path]) -> str:
         kind = type(value)
         if kind is types.FunctionType:
-            captured = [self._text(v, depth, changes) for _, v, changes in _closure(value)]
-            code = bytecode.code_digest(value.__code__)
-            given = self._named(defaults(value), depth, _UNCHANGED)
-            return f"{code_name(value)},{code},{given},{captured}"
+            return self._function(value, depth)
         if parts := _parts(value):
             return self.each(parts, depth)
-        if not changed:
+        if not state:
             # A lazy proxy may raise anything when it is asked for its class.
             with contextlib.suppress(Exception):
-                return canonical(value)
+                return _constant_text(value)
         if issubclass(kind, dict):
-            return self._named(list(dict.items(value)), depth, changed)
+            items = [Held(name, each, UNCHANGED) for name, each in list(dict.items(value))]
+            return self._named(items, depth, state)
         if issubclass(kind, set | frozenset):
             return ",".join(sorted(self._text(member, depth) for member in list(value)))
-        if issubclass(kind, list | tuple):
+        if issubclass(kind, list | tuple | collections.deque):
             return self.each(list(value), depth)
-        return self._named(_settings(value), depth + _OBJECT_DEPTH, changed)
+        held = self._named(settings.held_by_object(value), depth + _OBJECT_DEPTH, state)
+        return held + self.each(_hidden_parts(value), depth)
 
-    def _named(self, items: Iterable[tuple[Any, Any]], depth: int, changed: Iterable[Path]) -> str:
+    def _function(self, function: types.FunctionType, depth: int) -> str:
+        held = [*settings.held_by_function(function)]
+        held += [Held(f"{name}=", value, UNCHANGED) for name, value in defaults(function)]
+        # A wrapper stands for its whole decorator.
+        decorator = "__wrapped__" in vars(function) and settings.outermost_code(function)
+        code = code_digest(function.__code__), decorator and code_digest(decorator)
+        return f"{code_name(function)},{code},{self._named(held, depth, UNCHANGED)}"
+
+    def _named(self, held: Iterable[Held], depth: int, state: frozenset[Path]) -> str:
         texts = (
-            f"{self._text(name, depth)}={self._text(value, depth, _below(changed, name))}"
-            for name, value in items
+            f"{self._text(name, depth)}={self._text(value, depth, own | below(state, name))}"
+            for name, value, own in held
         )
         return ",".join(sorted(texts))
 
 
 def _parts(value: Any) -> tuple[object, ...]:
-    """What stands for one of the standard objects that have no attributes to go by."""
+    """What stands for an object whose attributes are not to go by."""
     kind = type(value)
     if kind is MemoizedFunction:
         return (value.__wrapped__,)
@@ -147,35 +154,38 @@ def _parts(value: Any) -> tuple[object, ...]:
         return value.__func__, value.__self__
     if issubclass(kind, functools.partial):
         return value.func, value.args, value.keywords
+    if kind in _BOUND_IN_C:
+        return value.__qualname__, None if value.__name__ in FILLING else value.__self__
     if issubclass(kind, type):
-        return (full_name(value),)
+        made = vars(value).items() if "<locals>" in value.__qualname__ else ()
+        return full_name(value), {k: v for k, v in made if k[:1] != "_" and is_constant(v)}
     if kind is re.Pattern:
         return value.pattern, value.flags
-    if kind is types.SimpleNamespace:
-        return (vars(value),)
-    if kind is types.MappingProxyType:
+    if kind is types.UnionType:
+        return tuple(value.__args__)
+    if kind in (types.MappingProxyType, collections.UserDict, collections.ChainMap):
         return (dict(value),)
-    if kind.__module__ == "operator":
-        return tuple(value.__reduce__())
-    if kind in (types.ModuleType, types.MethodDescriptorType) or kind.__name__ == "ufunc":
+    if kind in (type({}.keys()), type({}.values()), type({}.items()), collections.UserList):
+        return (list(value),)
+    if kind.__name__ == "Struct" and kind.__module__ == "_struct":
+        return (value.format,)
+    if kind is types.ModuleType or kind.__name__ == "ufunc":
         return (value.__name__,)
-    if kind is types.BuiltinFunctionType:
-        return value.__module__, value.__qualname__
+    if any(base.__name__.endswith("FunctionWrapperBase") for base in kind.__mro__):  # wrapt's.
+        return value.__wrapped__, value._self_wrapper
     return (value.name,) if issubclass(kind, logging.Logger) else ()
 
 
-def _settings(value: object) -> list[tuple[str, object]]:
-    """The attributes that come from its arguments, and those that hold a function."""
-    try:
-        state: Any = object.__getstate__(value)
-    except TypeError:
-        return []
-    attributes, slots = state if type(state) is tuple else (state, {})
-    initializers = (vars(base).get("__init__") for base in type(value).__mro__)
-    codes = [inspect.unwrap(f).__code__ for f in initializers if type(f) is types.FunctionType]
-    given = frozenset().union(*map(bytecode.attributes_from_arguments, codes))
-    return [
-        (name, each)
-        for name, each in {**(attributes or {}), **slots}.items()
-        if name in given or type(each) is types.FunctionType
-    ]
+def _hidden_parts(value: Any) -> tuple[object, ...]:
+    """What the standard library holds in C, as it would pickle that. Iterators are state."""
+    kind = type(value)
+    if base := next((each for each in (str, bytes, int, float) if issubclass(kind, each)), None):
+        return (base.__repr__(value),)
+    for name, arguments in (("__reduce_ex__", (2,)), ("__reduce__", ())):
+        owner = next(each for each in kind.__mro__ if name in vars(each))
+        is_standard = owner.__module__.partition(".")[0] in sys.stdlib_module_names
+        is_in_c = type(vars(owner)[name]) is types.MethodDescriptorType
+        if owner is not object and is_standard and is_in_c and not hasattr(kind, "__next__"):
+            with contextlib.suppress(Exception):  # As for a connection.
+                return (vars(owner)[name](value, *arguments),)
+    return ()

@@ -8,13 +8,14 @@ import pytest
 from cli_support import child_environment
 
 DECORATORS = """
-import dataclasses, functools, logging, os, re, threading, time
+import array, collections, dataclasses, datetime, fractions, functools, logging, os, random
+import re, threading, time, types, uuid
 
 def scaled(by):
     def decorate(function):
         @functools.wraps(function)
         def wrapper(*args, **kwargs):
-            return by, function(*args, **kwargs)
+            return bool(by), function(*args, **kwargs)
         return wrapper
     return decorate
 
@@ -44,16 +45,44 @@ class Scale:
             self.calls += 1
             return self.factor, function(*args)
         return wrapper
+
+class Bag:
+    def __init__(self, **attributes):
+        self.size = 0
+        vars(self).update(attributes)
+    def sized(self, number):
+        self.size = [number]
+        return self
+
+def configured(number):
+    options, left = {}, number + 1
+    def decorate(function):
+        options["number"] = number
+        @functools.wraps(function)
+        def by_option(): return options
+        @functools.wraps(function)
+        def by_attribute(): return by_attribute.number
+        by_attribute.number = number
+        @functools.wraps(function)
+        def by_countdown():
+            nonlocal left
+            left -= 1
+        return locals()[function.__doc__]
+    return decorate
 """
 
 
 @pytest.fixture
 def define(cache):
-    """Runs a module's source as a new deploy would, and gives its `f`."""
+    """Runs a module's source as a new deploy would, and gives its `f`.
+
+    That is the first function, or the one after `@memoize`.
+    """
 
     def run(source):
+        before, _, source = source.rpartition("\n\n@memoize\n")
         module = {"__name__": "shop", "__file__": "shop.py", "cache": cache}
-        exec(f"{DECORATORS}\n@cache.memoize\n{source}", module)
+        exec(f"{DECORATORS}\n{before}\n@cache.memoize\n{source}", module)
         return module["f"]
 
     return run
@@ -63,7 +92,7 @@ EDITS = [
     "def f(): return {}",
     "def f(): return [x * {} for x in (1, 2)]",
     "def f():\n def g(y={}): return y\n return g()",
-    "def f():\n try: return 1\n except ValueError: return {}",
+    "def f():\n try: return int("x")\n except ValueError: return {}",
     "@scaled(0)\ndef f(x={}): return x",
     "@scaled(0)\ndef f(*, x=[{}]): return x",
     "@scaled({})\ndef f(): pass",
@@ -78,7 +107,34 @@ EDITS = [
     "def f(x=re.compile('{}')): pass",
     "def f(x=lambda: {}): pass",
     "def f(x=functools.partial(pow, {})): pass",
+    "def f(x=1):\n if {0} == 1 and x or {0} == 2 and not x: return 1",
+    *(f"@configured({{}})\ndef f(): 'by_{way}'" for way in ("option", "attribute", "countdown")),
+    """
+class Wrapper:
+    def __init__(self, function): functools.update_wrapper(self, function)
+    def __call__(self): return self.adjust(self.__wrapped__())
+    def adjust(self, result): return {}
+
+@memoize
+@Wrapper
+def f(): pass""",
+    """
+def make(table):
+    def f(): table["seen"] = table.get("rate")
+    return f
+
+@memoize
+@(lambda _: make(dict(rate={})))
+def f(): pass""",
 ]
+SETTINGS = [
+    *("Bag(rate=[{}])", "Bag(size={})", "Bag().sized({})", "types.SimpleNamespace(a={})"),
+    *("ValueError({})", "slice({})", "fractions.Fraction(1, {})", "array.array('i', [{}])"),
+    *("datetime.timezone(datetime.timedelta(hours={}))", "list[(0, int, str)[{}]]"),
+    *("'{}'.format", "dict(a={}).get", "collections.deque([lambda: {}])"),
+    "collections.UserDict(a={})",
+]
+EDITS += [f"@scaled({setting})\ndef f(): pass" for setting in SETTINGS]
 
 
 @pytest.mark.parametrize("source", EDITS)
@@ -94,6 +150,7 @@ def test_comments_docstrings_and_lines_do_not_count(define):
     class C:
         y = "y"
     def g(): return x
+    for y in [y for y in (1, 2) if y]: x += y
     if x: return dict(a=g())
     try: return None
     except ValueError: pass
@@ -110,6 +167,13 @@ def test_comments_docstrings_and_lines_do_not_count(define):
         "y"
         return x
 
+    for y in [
+        y
+        for y in (1, 2)
+        # A comment.
+        if y
+    ]:
+        x += y
     if x:
         return dict(
             a=g(),
@@ -130,6 +194,9 @@ cache = shmcache.Cache.attach(sys.argv[1])
 class Client:
     def __init__(self, host):
         self.host, self.session, self.pid = host, object(), os.getpid()
+        self.due = time.time() + len(host)
+    def wait(self):
+        self.due += 1
 
 @dataclasses.dataclass
 class Totals:
@@ -140,6 +207,7 @@ def watched(log, tags):
     def decorate(function):
         registry[function.__name__] = function
         lock, last, client = threading.Lock(), time.time(), Client("db")
+        started, label, tag = time.monotonic(), repr(function), uuid.uuid4().hex
         logger = logging.getLogger("app")
         logger.setLevel(os.getpid())
         @functools.wraps(function)
@@ -149,19 +217,19 @@ def watched(log, tags):
                 last = time.time()
                 totals.calls += 1
                 stats["hits"] += 1
-                log.append((client, tags, logger, len(registry)))
+                log.append((client, tags, logger, len(registry), started, label, tag))
             return function(*args)
         return wrapper
     return decorate
 
-watch = watched([os.getpid()], {"a", "b", "c", "d", object})
+watch = watched([os.getpid()], {"a", "b", "c", "d", object, Client("a"), random.random})
 for word in sys.argv[2:]:
     watch(type(word, (), {}))
 
 @cache.memoize
 @watch
 @Scale(2)
-def f(x, missing=object()):
+def f(x, missing=object(), environment=os.environ):
     return x in {"p", "q", "r"} or cache.incr("calls")
 
 print(f("z"))
@@ -176,23 +244,28 @@ def test_state_does_not_count(cache, tmp_path):
         assert subprocess.check_output(command, env=environment, text=True) == "([2], 1)\n"
 
 
-@pytest.mark.parametrize("decorator", ["", "@unwrapped\n"])
+@pytest.mark.parametrize(
+    "decorator", ["", "@unwrapped\n", "@(lambda g, n={}: lambda: n and g())\n"]
+)
 def test_cache_clear_reaches_every_version_and_no_other_function(cache, define, decorator):
-    versions = [define(f"{decorator}def f(): return {number}") for number in (1, 2)]
+    versions = [define(f"{decorator.format(n)}def f(): return {n}") for n in (1, 2)]
+    decorator = decorator.format(1)
     other = define(f"{decorator}def g(): return 3\nf = g")
     assert [function() for function in (*versions, other)] == [1, 2, 3]
     versions[1].cache_clear()
     assert len(cache) == 1 and other.invalidate()
 
 
-def test_cache_clear_spares_a_closure_over_another_value(cache):
+def test_cache_clear_spares_other_closures_and_lambdas(cache):
     def times(factor):
         return cache.memoize(lambda x: x * factor)
 
-    double, triple = times(2), times(3)
-    assert (double(1), triple(1)) == (2, 3)
-    double.cache_clear()
-    assert len(cache) == 1 and triple.invalidate(1)
+    functions = [times(2), times(3), times([2]), times([3])]
+    functions += map(cache.memoize, (lambda x: 4, lambda x: 5))
+    assert [f(1) for f in functions] == [2, 3, [2], [3], 4, 5]
+    for function in functions[::2]:
+        function.cache_clear()
+    assert [f.invalidate(1) for f in functions] == [False, True] * 3
 
 
 def test_the_key_function_counts(cache):
@@ -208,18 +281,21 @@ def test_a_name_outlasts_an_edit(cache):
     assert named()(lambda: 1)() == named()(lambda: 2)() == 1
 
 
-def test_closures_that_differ_only_in_state_ask_for_a_name(cache):
-    def counter(start):
-        count = start + 1
+def test_wrappers_that_differ_only_in_state_are_told_apart(define):
+    source = """
+numbers = iter([10, 20])
 
-        @cache.memoize
-        def advance():
-            nonlocal count
-            count += 1
-            return count
+def counted(function):
+    count = next(numbers)
+    @functools.wraps(function)
+    def advance():
+        nonlocal count
+        count += 1
+        return count
+    return advance
 
-        return advance
+pair = [cache.memoize(counted(lambda: 0)) for _ in range(2)]
 
-    counter(1)
-    with pytest.raises(ValueError, match=r"'count'.*name="):
-        counter(2)
+@memoize
+def f(): return [each() for each in pair]"""
+    assert define(source)() == [11, 21]
