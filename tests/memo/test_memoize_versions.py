@@ -92,7 +92,7 @@ EDITS = [
     "def f(): return {}",
     "def f(): return [x * {} for x in (1, 2)]",
     "def f():\n def g(y={}): return y\n return g()",
-    "def f():\n try: return int("x")\n except ValueError: return {}",
+    "def f():\n try: return int('x')\n except ValueError: return {}",
     "@scaled(0)\ndef f(x={}): return x",
     "@scaled(0)\ndef f(*, x=[{}]): return x",
     "@scaled({})\ndef f(): pass",
