@@ -29,7 +29,7 @@ _CASES = {
     "old hits leaving": (_LIMIT, _CHECKS // _LIMIT, 2 * _YEAR_SECONDS),
 }
 _ROWS = [
-    *product(("fixed-window", "sliding-window-counter"), ("allowed", "new client")),
+    *product(("fixed-window", "sliding-window-counter"), ("allowed", "refused", "new client")),
     *product(("moving-window",), _CASES),
 ]
 _rounds = count()

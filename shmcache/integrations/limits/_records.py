@@ -7,6 +7,7 @@ page:BORN:NUMBER:KEY   | PAGE_RECORDS of RECORD |     older ones, which never ch
 """
 
 import hashlib
+import re
 import struct
 
 FIXED_PREFIX, SLIDING_PREFIX, MOVING_PREFIX, PAGE_PREFIX = "fixed:", "sliding:", "moving:", "page:"
@@ -19,6 +20,7 @@ LOG = struct.Struct("<qqq")
 RECORD = struct.Struct("<dq")
 PAGE_RECORDS = 32
 
+_PAGE_KEY = re.compile(rf"{PAGE_PREFIX}(\d+):\d+:({MOVING_PREFIX}.*)", re.DOTALL)
 _LONGEST_KEY = 256
 _KEPT_END = 64
 
@@ -31,6 +33,17 @@ def entry_key(prefix: str, key: str) -> str:
     return prefix + digest + key[-_KEPT_END:]
 
 
+def page_key(log_key: str, born: int, index: int) -> str:
+    """The key of the page that holds a log's record of that index."""
+    return f"{PAGE_PREFIX}{born}:{index // PAGE_RECORDS}:{log_key}"
+
+
+def log_of(page: str) -> tuple[str, int] | None:
+    """The key of a page's log, and when that began. None for any other key."""
+    match = _PAGE_KEY.fullmatch(page)
+    return (match[2], int(match[1])) if match else None
+
+
 def limit_of(key: str) -> int:
     """From the end of a key as `limits` makes it, such as "/100/1/minute". 0 for any other."""
     parts = key.rsplit("/", 3)
@@ -38,7 +51,7 @@ def limit_of(key: str) -> int:
 
 
 def most_hits(key: str, data: bytes) -> int | None:
-    """No fewer than the hits that a stored entry holds against its client. None for a page."""
+    """No fewer than the hits that a stored entry holds against its client. None if no limit's."""
     if key.startswith(FIXED_PREFIX):
         return int.from_bytes(data, "little", signed=True)
     if key.startswith(SLIDING_PREFIX):

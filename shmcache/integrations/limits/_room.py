@@ -12,7 +12,7 @@ from typing import Any
 
 from shmcache._raw import RawCache
 from shmcache.errors import CacheFull
-from shmcache.integrations.limits._records import limit_of, most_hits
+from shmcache.integrations.limits._records import LOG, limit_of, log_of, most_hits
 
 _TRIES = 8
 
@@ -35,16 +35,34 @@ class Room:
         raise CacheFull(f"no room for {key!r}")
 
     def _forget_rivals(self, key: str, attempt: int) -> int:
+        rivals = [rival for rival in self._cache.rivals(key, attempt) if isinstance(rival, str)]
+        pages = {rival: log for rival in rivals if (log := log_of(rival))}
+        if self._drop_orphans(pages):
+            return 0
+        # A page stands for its client, whose own entry may lie anywhere.
+        clients = {pages[rival][0] if rival in pages else rival for rival in rivals}
+        clients.discard(log[0] if (log := log_of(key)) else key)
         candidates = []
-        for rival in self._cache.rivals(key, attempt):
-            if isinstance(rival, str) and rival != key and (seen := self._cache.read_raw(rival)):
-                hits = most_hits(rival, seen[1])
-                if hits is not None and 2 * hits <= limit_of(rival):
-                    candidates.append((hits, rival, seen))
+        for client in clients:
+            if seen := self._cache.read_raw(client):
+                hits = most_hits(client, seen[1])
+                if hits is not None and 2 * hits <= limit_of(client):
+                    candidates.append((hits, client, seen))
         candidates.sort()
         # A quarter at once spares the next few new clients this search.
         chosen = candidates[: len(candidates) // 4 + 1]
-        return sum(self._cache.evict_if(rival, seen) for _, rival, seen in chosen)
+        forgotten = sum(self._cache.evict_if(client, seen) for _, client, seen in chosen)
+        self._drop_orphans(pages)
+        return forgotten
+
+    def _drop_orphans(self, pages: dict[str, tuple[str, int]]) -> int:
+        """Remove the pages whose log was forgotten or cleared, which nothing can reach again."""
+        dropped = 0
+        for page, (log_key, born) in pages.items():
+            log = self._cache.read_raw(log_key)
+            if log is None or LOG.unpack_from(log[1])[0] != born:
+                dropped += self._cache.handle.delete(page)
+        return dropped
 
     def _log(self, consequence: str) -> None:
         if consequence not in self._logged:

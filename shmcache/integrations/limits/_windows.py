@@ -23,6 +23,7 @@ from shmcache.integrations.limits._records import (
     SLIDING,
     SLIDING_PREFIX,
     entry_key,
+    page_key,
 )
 from shmcache.integrations.limits._room import Room
 from shmcache.layout import Encoding
@@ -40,14 +41,15 @@ class Windows:
         self.cache = cache
         self._raw = RawCache(cache)
         self._room = Room(self._raw)
+        self._get, self._write_if = cache.get, self._raw.write_if
 
     def _replace(self, key: str, old: bytes | None, new: bytes, ttl: float) -> bool:
         """False if another hit came first."""
         seen = None if old is None else (_BYTES, old, 0, None)
         try:
-            return self._raw.write_if(key, new, ttl, seen)
+            return self._write_if(key, new, ttl, seen)
         except CacheFull:
-            return bool(self._room.retry(self._raw.write_if, key, new, ttl, seen))
+            return bool(self._room.retry(self._write_if, key, new, ttl, seen))
 
     def check(self) -> bool:
         try:
@@ -92,7 +94,7 @@ class Windows:
     ) -> bool:
         key = entry_key(SLIDING_PREFIX, key)
         while True:
-            old = self.cache.get(key)
+            old = self._get(key)
             window, previous, current, left = _slide(old, expiry)
             if int(previous * left / expiry) + current + amount > limit:
                 return False
@@ -117,7 +119,7 @@ class Windows:
             return amount <= limit
         key = entry_key(MOVING_PREFIX, key)
         while True:
-            log = self.cache.get(key)
+            log = self._get(key)
             now = time.time()
             if log is None:
                 born, records, hits, newest = int(now * 1e6), 0, 0, b""
@@ -133,7 +135,7 @@ class Windows:
                 newest = log[_LOG_BYTES:]
             try:
                 if newest and not records % PAGE_RECORDS:
-                    self._write_page(_page_key(key, born, records - 1), newest, now - expiry)
+                    self._write_page(page_key(key, born, records - 1), newest, now - expiry)
                     newest = b""
                 new = _pack_log(born, records + 1, hits + amount) + newest + _pack_record(now, hits)
                 if self._replace(key, log, new, expiry + _MARGIN_SECONDS):
@@ -165,7 +167,7 @@ class Windows:
         offset = index % PAGE_RECORDS * _RECORD_BYTES
         if index // PAGE_RECORDS == (records - 1) // PAGE_RECORDS:
             return _unpack_record(log, _LOG_BYTES + offset)
-        page = self.cache.get(_page_key(key, born, index))
+        page = self._get(page_key(key, born, index))
         return (-inf, 0) if page is None else _unpack_record(page, offset)
 
     def _write_page(self, key: str, page: bytes, since: float) -> None:
@@ -176,10 +178,6 @@ class Windows:
                 self.cache.set(key, page, ttl)
             except CacheFull:
                 self._room.retry(self.cache.set, key, page, ttl)
-
-
-def _page_key(key: str, born: int, index: int) -> str:
-    return f"{PAGE_PREFIX}{born}:{index // PAGE_RECORDS}:{key}"
 
 
 def _slide(stored: bytes | None, expiry: int) -> tuple[int, int, int, float]:

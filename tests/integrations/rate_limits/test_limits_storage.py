@@ -87,6 +87,22 @@ def test_a_flood_resets_no_limited_client_and_shuts_out_no_new_one(
     assert ["forgets the clients" in message for message in caplog.messages] == [True]
 
 
+@pytest.mark.parametrize(("limit", "hits", "clients"), [(100, 40, 600), (10**6, 3000, 8)])
+def test_a_flood_of_long_logs_leaves_no_pages_in_the_way(storage, limit, hits, clients):
+    limiter, item, small = STRATEGIES["moving-window"](storage), per_age(limit), per_age(100)
+    assert all(limiter.hit(small, "limited") for _ in range(100))
+    assert all(limiter.hit(item, str(client)) for client in range(clients) for _ in range(hits))
+    assert storage.cache.stats().evictions and not limiter.hit(small, "limited")
+    assert limiter.get_window_stats(small, "limited").remaining == 0
+
+
+def test_the_pages_of_cleared_clients_make_room(storage):
+    limiter, item = STRATEGIES["moving-window"](storage), per_age(100)
+    for _ in range(200):
+        assert all(limiter.hit(item, "ada") for _ in range(100)) and not limiter.hit(item, "ada")
+        limiter.clear(item, "ada")
+
+
 @each_strategy
 def test_a_cache_full_of_limited_clients_refuses_new_ones_until_it_grows(limiter, caplog):
     item = per_age(1)
