@@ -22,7 +22,7 @@ from shmcache._options import (
     options_of,
     unknown_option,
 )
-from shmcache._process import forks
+from shmcache._process import clocks, forks
 from shmcache._region import directories, isolation, names
 from shmcache._region.failures import Status, failure
 from shmcache._region.files import Files, Trust
@@ -36,6 +36,8 @@ class Handle(CacheBase):
     __slots__ = ("__weakref__", "_closed", "_name", "_options", "_recreate", "_region")
 
     _region: Region | None
+    # The engine calls this in an isolated process.
+    _now_ms = staticmethod(clocks.now_ms)
 
     def __init__(
         self,

@@ -3,10 +3,10 @@
 import contextlib
 import logging
 import threading
-import time
 from collections.abc import Callable
 
 from shmcache._process.background import Background
+from shmcache._process.clocks import real_time
 from shmcache._raw import RawCache
 from shmcache.errors import CacheNotFound
 from shmcache.layout import BOARD_LAST_SWEEP_MS
@@ -36,7 +36,7 @@ class Sweeper(Background):
                 with contextlib.suppress(CacheNotFound, _Stopped):
                     raw = self._attach()
                     with raw.handle:
-                        last_ms, now_ms = raw.board(BOARD_LAST_SWEEP_MS), time.time_ns() // 10**6
+                        last_ms, now_ms = raw.board(BOARD_LAST_SWEEP_MS), int(real_time() * 1000)
                         since = (now_ms - last_ms) / 1000
                         if 0 <= since < self._interval:
                             pause -= since

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import date, timedelta
 from enum import Enum
 from types import EllipsisType
 from typing import Any, Final, SupportsIndex, TypeAlias
 from uuid import UUID
 
-Key: TypeAlias = str | bytes | int | UUID | tuple[Any, ...] | SupportsIndex
+Key: TypeAlias = str | bytes | int | UUID | date | tuple[Any, ...] | SupportsIndex
 # Ellipsis stands for "left out", since None means "never expires".
 TTL: TypeAlias = int | float | timedelta | str | EllipsisType | None
 Progress: TypeAlias = Callable[[int, int], None]

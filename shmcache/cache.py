@@ -1,7 +1,6 @@
 """The Cache class. Single-key operations are inherited from C; these span keys or segments."""
 
 import os
-import time
 import weakref
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from functools import partial
@@ -16,6 +15,7 @@ from shmcache._memo.loads import MAX_WAIT, Loads
 from shmcache._memo.store import LocalStore
 from shmcache._options import HandleOptions, RegionOptions, Seconds
 from shmcache._process import forks
+from shmcache._process.clocks import now_ms
 from shmcache._raw import RawCache
 from shmcache._region import resize, stats
 from shmcache._region.checker import check_segment
@@ -233,7 +233,7 @@ class Cache(Handle):
         deadline_ms, _ = RawCache(self).describe(key)
         if deadline_ms is None:
             return None
-        return max(deadline_ms - time.time_ns() // 10**6, 1) / 1000
+        return max(deadline_ms - now_ms(), 1) / 1000
 
     def get_entry(self, key: Key) -> Entry | None:
         """Return the value with its times and size. Like `peek`, this counts nothing."""
@@ -301,6 +301,7 @@ class Cache(Handle):
         )
         if wanted == RegionOptions():
             raise TypeError("resize() needs a size, segments, max_entries or max_entry_size")
+        self._enter()  # Which tells the engine a mocked time.
         resize.resize(self._refresh, wanted, self._lock_timeout, progress)
 
     def save(self, path: str | os.PathLike[str], *, progress: Progress | None = None) -> int:

@@ -62,7 +62,7 @@ typedef struct {
 } CacheObject;
 
 extern PyModuleDef native_module;
-extern PyMethodDef codec_functions[], file_functions[], record_functions[];
+extern PyMethodDef clock_functions[], codec_functions[], file_functions[], record_functions[];
 extern PyType_Spec lock_file_spec, claim_spec, lock_spec, memory_spec, engine_spec, cache_spec,
     raw_spec, scan_spec, record_reader_spec;
 

@@ -5,16 +5,45 @@
 #include "engine/process.h"
 #include "engine/read.h"
 
+bool call_tell_time(PyObject *now_ms) {
+    uint64_t told_ms = PyLong_AsUnsignedLongLong(now_ms);
+    if (PyErr_Occurred())
+        return false;
+    os_tell_time(u64_min(told_ms, DEADLINE_NEVER - 2));
+    return true;
+}
+
+static bool ask_time(struct call *call) {
+    PyObject *now_ms = PyObject_CallMethod((PyObject *)call->cache, "_now_ms", NULL);
+    bool told = now_ms && call_tell_time(now_ms);
+    Py_XDECREF(now_ms);
+    return told;
+}
+
+static bool enter_engine(struct call *call) {
+    call->engine = &call->cache->engine->core;
+    call->now_ms = os_coarse_ms();
+    return true;
+}
+
+bool call_recheck(struct call *call) {
+    if (!os_wall.is_told || !engine_is_fresh(call->cache->engine, check_time_ms()))
+        return call_refresh(call);
+    if (!ask_time(call))
+        return false;
+    return call->cache->engine ? enter_engine(call) : call_refresh(call);
+}
+
 bool call_refresh(struct call *call) {
     do {
         PyObject *result = PyObject_CallMethod((PyObject *)call->cache, "_refresh", NULL);
         if (!result)
             return false;
         Py_DECREF(result);
+        if (os_wall.is_told && !ask_time(call))
+            return false;
     } while (!call->cache->engine);
-    call->engine = &call->cache->engine->core;
-    call->now_ms = os_coarse_ms();
-    return true;
+    return enter_engine(call);
 }
 
 bool call_enter_current(struct call *call) {

@@ -18,10 +18,20 @@ struct call {
 
 /* Has Python check the name, rejoin after a fork, or raise CacheClosed. */
 bool call_refresh(struct call *call);
+/* For an engine that is not fresh by the wall clock. */
+bool call_recheck(struct call *call);
+/* Sets the wall clock to a Python int. */
+bool call_tell_time(PyObject *now_ms);
 /* Returns SHM_RETRY to go again, or SHM_CALLER with an exception set. */
 int call_recover(struct call *call, int status);
 /* Raises what Cache._failure makes of a status. Returns NULL. */
 PyObject *call_fail(CacheObject *cache, int status, uint64_t detail);
+
+/* What `checked_ms` is set to. Where time is told, this is never near the wall clock, so every
+ * call leaves its fast path for call_recheck, which asks Python the time before taking any lock. */
+SHM_INLINE uint64_t check_time_ms(void) {
+    return os_wall.is_told ? (UINT64_C(1) << 63) + os_monotonic_ms() : os_second_ms();
+}
 
 SHM_INLINE bool engine_is_fresh(const EngineObject *engine, uint64_t now_ms) {
     return engine && now_ms - engine->core.checked_ms < RECHECK_MS;
@@ -30,7 +40,7 @@ SHM_INLINE bool engine_is_fresh(const EngineObject *engine, uint64_t now_ms) {
 SHM_INLINE bool call_enter(struct call *call) {
     call->now_ms = os_coarse_ms();
     if (unlikely(!engine_is_fresh(call->cache->engine, call->now_ms)))
-        return call_refresh(call);
+        return call_recheck(call);
     call->engine = &call->cache->engine->core;
     return true;
 }

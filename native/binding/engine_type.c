@@ -1,6 +1,6 @@
 /* Engine: one mapped region, and the steps of whole-cache operations. A step that needs a lock
  * returns the engine's status, and Python does the waiting. */
-#include "binding.h"
+#include "call.h"
 
 #include "engine/process.h"
 #include "engine/read.h"
@@ -81,7 +81,7 @@ static PyObject *engine_renew(EngineObject *self, PyObject *join) {
     self->has_joined |= join == Py_True;
     /* After a fork, one that only inspects must not spare the other handles their joining. */
     if (status == SHM_OK && (self->core.owner || !self->has_joined))
-        self->core.checked_ms = os_second_ms();
+        self->core.checked_ms = check_time_ms();
     return status_object(status);
 }
 

@@ -151,7 +151,8 @@ static bool put_uuid(struct packer *out, PyObject *uuid) {
 
 static bool put_item(struct packer *out, PyObject *item, int depth);
 
-/* Python gives the packed bytes of a class or a huge int, or an equal item of an exact type. */
+/* Python gives the packed bytes of a class, a date or a huge int, or an equal item of an exact
+ * type. */
 static bool put_rare(struct packer *out, PyObject *item, int depth) {
     PyObject *result = PyObject_CallOneArg(helper(out->state, RARE_ITEM), item);
     if (!result)
@@ -231,10 +232,11 @@ static __attribute__((noinline)) bool parse_other(struct module_state *state, Py
                                                   struct key *key) {
     if (!import_helpers(state))
         return false;
-    if (PyObject_TypeCheck(object, (PyTypeObject *)helper(state, UUID_TYPE)))
+    if (PyObject_TypeCheck(object, (PyTypeObject *)helper(state, UUID_TYPE)) ||
+        is_date(&state->codec, object))
         return parse_packed(state, object, key);
     if (PyBool_Check(object) || !PyIndex_Check(object)) {
-        PyErr_Format(PyExc_TypeError, "a key must be str, bytes, int, UUID or tuple, not %s",
+        PyErr_Format(PyExc_TypeError, "a key must be str, bytes, int, UUID, date or tuple, not %s",
                      Py_TYPE(object)->tp_name);
         return false;
     }

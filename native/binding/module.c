@@ -38,6 +38,7 @@ static int module_exec(PyObject *module) {
         !add_type(module, &cache_spec, &state->cache_type) ||
         !add_type(module, &raw_spec, &state->raw_type) || memo_exec(module, &state->memo) < 0 ||
         !add_type(module, &scan_spec, NULL) || !add_type(module, &record_reader_spec, NULL) ||
+        PyModule_AddFunctions(module, clock_functions) < 0 ||
         PyModule_AddFunctions(module, record_functions) < 0 ||
         !import_name("shmcache.errors", "EntryTooLarge", &state->entry_too_large) ||
         PyModule_AddFunctions(module, key_functions) < 0 ||

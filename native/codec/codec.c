@@ -52,6 +52,11 @@ void codec_clear(struct codec *codec) {
         Py_CLEAR(codec->field_names[index]);
 }
 
+bool is_date(const struct codec *codec, PyObject *object) {
+    const PyDateTime_CAPI *api = codec->datetime_api;
+    return PyObject_TypeCheck(object, api->DateType);
+}
+
 bool raise_made(PyObject *error) {
     if (error)
         PyErr_SetObject((PyObject *)Py_TYPE(error), error);

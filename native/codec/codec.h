@@ -79,6 +79,8 @@ struct codec {
 bool codec_init(struct codec *codec);
 int codec_traverse(struct codec *codec, visitproc visit, void *arg);
 void codec_clear(struct codec *codec);
+/* Or a datetime, or of a subclass. */
+bool is_date(const struct codec *codec, PyObject *object);
 bool import_name(const char *module_name, const char *name, PyObject **into);
 /* Raises an exception that a helper has made, or failed to make. Returns false. */
 bool raise_made(PyObject *error);

@@ -248,6 +248,17 @@ static bool put_uuid(struct output *out, PyObject *uuid) {
     return done;
 }
 
+/* freezegun's date classes stand for the real ones, and are stored as those. */
+static putter frozen_date_putter(const PyDateTime_CAPI *api, const PyTypeObject *type) {
+    putter put = type->tp_base == api->DateTimeType ? put_datetime
+                 : type->tp_base == api->DateType   ? put_date
+                                                    : NULL;
+    PyObject *module = unlikely(put) ? PyDict_GetItemString(type->tp_dict, "__module__") : NULL;
+    bool is_fake = module && PyUnicode_Check(module) &&
+                   !PyUnicode_CompareWithASCIIString(module, "freezegun.api");
+    return is_fake ? put : NULL;
+}
+
 putter scalar_putter(const struct codec *codec, const PyTypeObject *type) {
     const PyDateTime_CAPI *api = codec->datetime_api;
     return type == &PyUnicode_Type                         ? put_text
@@ -262,5 +273,5 @@ putter scalar_putter(const struct codec *codec, const PyTypeObject *type) {
            : type == &PyByteArray_Type                     ? put_bytearray
            : type == &PyComplex_Type                       ? put_complex
            : type == &PyMemoryView_Type                    ? put_memoryview
-                                                           : NULL;
+                                                           : frozen_date_putter(api, type);
 }

@@ -11,7 +11,7 @@
 static off_t next_mark(void) {
     static _Atomic uint32_t count;
     if (!atomic_load(&count))
-        atomic_store(&count, (uint32_t)(os_precise_ms() * 2654435761u));
+        atomic_store(&count, (uint32_t)(os_clock_ms(clock_gettime, CLOCK_REALTIME) * 2654435761u));
     return ((off_t)2 << 32) + atomic_fetch_add(&count, 1);
 }
 

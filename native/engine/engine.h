@@ -28,6 +28,9 @@ enum shm_status {
     SHM_CALLER = -12, /* The caller's own callback failed. */
 };
 
+/* Far from any time, even a mocked one. */
+#define NOT_CHECKED (UINT64_C(1) << 62)
+
 struct shm_segment {
     struct shm_control *control;
     shm_word *slots;
@@ -43,7 +46,7 @@ struct shm_segment {
 struct shm_engine {
     struct shm_header *header;
     struct shm_row *row; /* Points to no_row until this process joins. */
-    uint64_t checked_ms; /* The second in which the name last led here; 0 after a fork. */
+    uint64_t checked_ms; /* When the name last led here; NOT_CHECKED after a fork. */
     uint32_t hash_seed;
     uint32_t segment_mask;
     uint64_t owner; /* Our lock word; 0 until this process joins. */

@@ -14,6 +14,25 @@
 /* How long a waiter sleeps when nothing can wake it. */
 #define POLL_US 200
 
+struct os_wall os_wall = {clock_gettime, time, false};
+static uint64_t told_ms;
+
+static int told_clock(clockid_t clock, struct timespec *now) {
+    (void)clock;
+    *now = (struct timespec){(time_t)(told_ms / 1000), (long)(told_ms % 1000) * 1000000};
+    return 0;
+}
+
+static time_t told_second(time_t *unused) {
+    (void)unused;
+    return (time_t)(told_ms / 1000);
+}
+
+void os_tell_time(uint64_t now_ms) {
+    told_ms = now_ms;
+    os_wall = (struct os_wall){told_clock, told_second, true};
+}
+
 static struct flock one_byte(short type, uint64_t offset) {
     return (struct flock){
         .l_type = type, .l_whence = SEEK_SET, .l_start = (off_t)offset, .l_len = 1};

@@ -35,20 +35,33 @@
  * than this is judged by the precise clock. */
 #define COARSE_MARGIN_MS 100
 
-SHM_INLINE uint64_t os_clock_ms(clockid_t clock) {
+/* The wall clock: the C library's, until `os_tell_time`. A call through these is the same
+ * instruction as one through the linker's table, so that choice costs nothing. */
+extern __attribute__((visibility("hidden"))) struct os_wall {
+    int (*clock_gettime)(clockid_t, struct timespec *);
+    time_t (*time)(time_t *);
+    bool is_told;
+} os_wall;
+
+/* For tests that mock time: the wall clock stands at `now_ms` until it is told another. */
+void os_tell_time(uint64_t now_ms);
+
+SHM_INLINE uint64_t os_clock_ms(int (*read)(clockid_t, struct timespec *), clockid_t clock) {
     struct timespec now;
-    clock_gettime(clock, &now);
+    read(clock, &now);
     return (uint64_t)now.tv_sec * 1000 + (uint32_t)now.tv_nsec / 1000000;
 }
 
-SHM_INLINE uint64_t os_coarse_ms(void) { return os_clock_ms(COARSE_CLOCK); }
-SHM_INLINE uint64_t os_precise_ms(void) { return os_clock_ms(CLOCK_REALTIME); }
-SHM_INLINE uint64_t os_monotonic_ms(void) { return os_clock_ms(CLOCK_MONOTONIC); }
+SHM_INLINE uint64_t os_coarse_ms(void) { return os_clock_ms(os_wall.clock_gettime, COARSE_CLOCK); }
+SHM_INLINE uint64_t os_precise_ms(void) {
+    return os_clock_ms(os_wall.clock_gettime, CLOCK_REALTIME);
+}
+SHM_INLINE uint64_t os_monotonic_ms(void) { return os_clock_ms(clock_gettime, CLOCK_MONOTONIC); }
 
 /* The coarse clock rounded down to the second, which glibc reads in a few instructions. */
 SHM_INLINE uint64_t os_second_ms(void) {
 #if LINUX_CALLS && defined(__GLIBC__)
-    return (uint64_t)time(NULL) * 1000;
+    return (uint64_t)os_wall.time(NULL) * 1000;
 #else
     return os_coarse_ms() / 1000 * 1000;
 #endif

@@ -17,7 +17,7 @@ static uint64_t row_byte(const struct shm_engine *engine, uint32_t row) {
 static void forget_row(struct shm_engine *engine) {
     engine->owner = 0;
     engine->row = &engine->no_row;
-    engine->checked_ms = 0;
+    engine->checked_ms = NOT_CHECKED;
 }
 
 static void forget_all_rows(void) {

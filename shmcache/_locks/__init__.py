@@ -13,6 +13,7 @@ import mmh3
 
 from shmcache._native import HOLDS, Claim, LockBase, stored_key
 from shmcache._process import forks
+from shmcache._process.clocks import monotonic
 from shmcache._process.waits import LONGEST_PAUSE, asleep, pauses
 from shmcache._raw import RawCache
 from shmcache._types import Key
@@ -83,14 +84,14 @@ class Lock(LockBase):
 
     def _tries(self, seconds: float) -> Generator[float, None, None]:
         """Yield seconds to sleep before each try, until `seconds` are up."""
-        start = time.monotonic()
+        start = monotonic()
         with self._cache.claim(self._byte + 1, brief=False) as plea:
             yield min(1.5 * LONGEST_PAUSE, seconds) if seconds and plea.is_taken() else 0
             crowd = _crowds.setdefault(self._byte, set())
             try:
                 crowd.add(plea)
                 for pause in pauses():
-                    if (waited := time.monotonic() - start) >= seconds:
+                    if (waited := monotonic() - start) >= seconds:
                         return
                     # Asking is much cheaper than failing to take.
                     if waited >= _STARVING_SECONDS and not plea.is_taken():

@@ -14,7 +14,7 @@ import sys
 import types
 from collections.abc import Callable, Iterable, Mapping
 from contextvars import ContextVar
-from datetime import date, datetime, time, timedelta, timezone
+from datetime import datetime, time, timedelta, timezone
 from decimal import Decimal
 from pathlib import PurePath
 from typing import Any, NamedTuple
@@ -22,6 +22,7 @@ from uuid import UUID
 from zoneinfo import ZoneInfo
 
 from shmcache._memo.pandas_parts import pandas_parts
+from shmcache.codec._dates import Real, real_class
 from shmcache.codec._extensions import type_name
 from shmcache.codec.kinds import kind_of, state_of
 
@@ -75,7 +76,8 @@ def is_constant(value: Any) -> bool:
     """Whether it has a canonical form that cannot change."""
     if type(value) in (tuple, frozenset):
         return all(map(is_constant, value))
-    return type(value) in _FORMS and type(value) not in (list, dict, set, bytearray)
+    kind = real_class(type(value))
+    return kind in _FORMS and kind not in (list, dict, set, bytearray)
 
 
 def module_name(name: str, namespace: Mapping[str, Any]) -> str:
@@ -130,11 +132,13 @@ def _moment(value: datetime | time) -> str:
     else:  # pytz, dateutil and pydantic name the zone in its repr.
         has_repr = type(zone).__repr__ is not object.__repr__
         name = f"{full_name(type(zone))} {repr(zone) if has_repr else value.tzname()}"
-    return f"{type(value).__name__}({value.isoformat()},{value.fold},{canonical(name)})"
+    return f"{real_class(type(value)).__name__}({value.isoformat()},{value.fold},{canonical(name)})"
 
 
 def _other(value: Any) -> str:
     kind = type(value)
+    if (real := real_class(kind)) is not kind:
+        return _FORMS[real](value)
     if isinstance(value, type | types.FunctionType | types.BuiltinFunctionType):
         if not (name := importable_name(value)):
             raise NoCanonicalForm(f"{value.__qualname__}, which cannot be imported by that name")
@@ -228,9 +232,9 @@ _FORMS: dict[type, Callable[[Any], str]] = {
     set: lambda v: f"set({_sorted(map(canonical, v))})",
     frozenset: lambda v: f"frozenset({_sorted(map(canonical, v))})",
     range: lambda v: f"range({joined((v.start, v.stop, v.step))})",
-    datetime: _moment,
+    Real.DateTime: _moment,
     time: _moment,
-    date: lambda v: f"date({v})",
+    Real.Date: lambda v: f"date({v})",
     timedelta: lambda v: f"timedelta({v.days},{v.seconds},{v.microseconds})",
     # The case of the exponent's letter depends on the thread's decimal context.
     Decimal: lambda v: f"Decimal({str(v).upper()})",

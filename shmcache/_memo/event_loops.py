@@ -18,7 +18,6 @@ _tasks: set[object] = set()
 
 class EventLoop(NamedTuple):
     identity: object
-    sleep: Callable[[float], Awaitable[None]]
     in_thread: Callable[..., Awaitable[Any]]
     spawn: _Spawn
 
@@ -29,12 +28,10 @@ def running_loop() -> EventLoop:
         with suppress(RuntimeError):
             trio.lowlevel.current_task()
             token = trio.lowlevel.current_trio_token()
-            return EventLoop(token, trio.sleep, trio.to_thread.run_sync, _spawn_in_trio)
+            return EventLoop(token, trio.to_thread.run_sync, _spawn_in_trio)
     import asyncio
 
-    return EventLoop(
-        asyncio.get_running_loop(), asyncio.sleep, asyncio.to_thread, _spawn_in_asyncio
-    )
+    return EventLoop(asyncio.get_running_loop(), asyncio.to_thread, _spawn_in_asyncio)
 
 
 def _spawn_in_asyncio(

@@ -17,6 +17,8 @@ from shmcache._memo.store import Found, Store
 from shmcache._memo.turns import Turn
 from shmcache._options import Seconds
 from shmcache._process import forks
+from shmcache._process.clocks import now_ms
+from shmcache._process.waits import asleep
 from shmcache._types import TTL, Key
 from shmcache.errors import CacheFull, EntryTooLarge
 
@@ -129,7 +131,7 @@ class Loads(Generic[K]):
         loop = running_loop()
         with Turn(self.store, key, loop.identity) as turn:
             for pause in turn.waits(self._max_wait):
-                await loop.sleep(pause)
+                await asleep(pause)
                 if found := await self._off(loop, self.find, key, False):
                     value: T = found[0]
                     return value
@@ -182,7 +184,7 @@ class Loads(Generic[K]):
     def _is_stale(self, deadline_ms: int | None) -> bool:
         if deadline_ms is None or not self.stale_ms:
             return False
-        return time.time() * 1000 >= deadline_ms - self.stale_ms
+        return now_ms() >= deadline_ms - self.stale_ms
 
     def refresh(self, key: K, loader: Callable[[], object]) -> None:
         def refresh() -> None:

@@ -1,13 +1,13 @@
 """One caller's turn to load a key: when it may start, and what it must finish or undo."""
 
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, Self
 
 from shmcache._memo.store import Store
 from shmcache._process import forks
+from shmcache._process.clocks import monotonic
 from shmcache._process.waits import pauses
 from shmcache._types import Key
 
@@ -42,16 +42,16 @@ class Turn:
         # The later in a crowd, the less often it looks, or polling would swamp the process.
         slowness = min(1 + len(_waiters) // 16, 10)
         _waiters.add(self)
-        rank, deadline = 0, time.monotonic() + max_wait
+        rank, deadline = 0, monotonic() + max_wait
         for pause in pauses():
             if first.is_futile():
                 break
             yield pause * slowness
             if self.take():
                 break
-            if time.monotonic() >= deadline:
+            if monotonic() >= deadline:
                 # The holder is stopped, stuck or waiting for us. One waiter goes ahead, not all.
-                rank, deadline = rank + 1, time.monotonic() + max_wait
+                rank, deadline = rank + 1, monotonic() + max_wait
                 self._lease = self._store.lease(self._key, rank)
                 if self.take():
                     break

@@ -6,7 +6,9 @@ Waits poll: a blocking lock has no timeout, and would stop gevent's other greenl
 import sys
 import time
 from collections.abc import Iterator
+from types import BuiltinFunctionType
 
+from shmcache._process.clocks import monotonic
 from shmcache.errors import LockTimeout
 
 LONGEST_PAUSE = 0.01
@@ -22,10 +24,10 @@ def pauses() -> Iterator[float]:
 
 def pauses_until(timeout: float, holder: str) -> Iterator[float]:
     """As `pauses`, and then LockTimeout, which says what the `holder` is doing."""
-    deadline = time.monotonic() + timeout
+    deadline = monotonic() + timeout
     for pause in pauses():
         yield pause
-        if time.monotonic() >= deadline:
+        if monotonic() >= deadline:
             raise LockTimeout(f"{holder}, and did not finish in {timeout:g} s; try again")
 
 
@@ -41,4 +43,7 @@ async def asleep(seconds: float) -> None:
             return
     import asyncio  # Slow to import, and by now it has been.
 
-    await asyncio.sleep(seconds)
+    if isinstance(time.monotonic, BuiltinFunctionType):
+        await asyncio.sleep(seconds)
+    else:  # A test may have frozen the loop's clock, and then its timers never fire.
+        await asyncio.to_thread(time.sleep, seconds)

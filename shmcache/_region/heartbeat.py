@@ -16,10 +16,10 @@ while the heartbeat's time has not passed the note's tick.
 """
 
 import math
-import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Protocol
 
+from shmcache._process.clocks import real_time
 from shmcache.errors import CacheFull
 from shmcache.layout import BOARD_LISTENERS, BOARD_NOTES, BOARD_WORDS
 
@@ -72,7 +72,7 @@ class Heartbeat:
         return self._identity << _IDENTITY_SHIFT | _VALID * valid | int(at * 1000) % _VALID
 
     def resigned(self) -> int:
-        return self.word(time.time() - self.max_staleness - _CLAIM_GRACE - 1, valid=False)
+        return self.word(real_time() - self.max_staleness - _CLAIM_GRACE - 1, valid=False)
 
     def find(self, cache: Board) -> tuple[int, int]:
         """The index and value of our word, or else of one that we may take."""
@@ -106,12 +106,12 @@ class Heartbeat:
 
 def age(word: int) -> float:
     """A time in the future, after the clock was set back, comes out as years old."""
-    return (int(time.time() * 1000) - word) % _VALID / 1000
+    return (int(real_time() * 1000) - word) % _VALID / 1000
 
 
 def is_later(word: int, at: float) -> bool:
     """Whether the word's time is after `at`, and not in the future."""
-    now_ms = int(time.time() * 1000)
+    now_ms = int(real_time() * 1000)
     return (now_ms - word) % _VALID < now_ms - int(at * 1000)
 
 
@@ -122,7 +122,7 @@ def swap(cache: Board, index: int, old: int, new: int, note: Note) -> bool:
         | note.leaving << _LEAVING_SHIFT
         | math.ceil(note.max_staleness * 10) << _STALENESS_SHIFT
         | note.server << _SERVER_SHIFT
-        | int(time.time() * 1000) // _TICK_MS % _TICKS
+        | int(real_time() * 1000) // _TICK_MS % _TICKS
     )
     while found := _find_note(cache, index):
         place, seen = found

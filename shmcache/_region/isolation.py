@@ -14,6 +14,8 @@ from typing import Protocol
 
 import mmh3
 
+from shmcache._process import clocks
+
 VARIABLE = "SHMCACHE_ISOLATED"
 ROOT_PREFIX = "shmcache-isolated-"
 ROOT_NAME = re.compile(ROOT_PREFIX + "[0-9a-f]{16}")
@@ -25,6 +27,8 @@ class Follower(Protocol):
 
 
 _root = os.environ.get(VARIABLE) or None
+if _root:
+    clocks.follow_mocks()
 # In the order of their making, so that a handle moves before what is built on it.
 _followers: "weakref.WeakValueDictionary[int, Follower]" = weakref.WeakValueDictionary()
 # Each empties something that is kept outside the root, and returns whether to call it again.
@@ -52,6 +56,7 @@ def follow(follower: Follower) -> None:
 def enter(new_root: str) -> None:
     global _root
     _root = os.environ[VARIABLE] = new_root
+    clocks.follow_mocks()
     cleaners.clear()
     for reference in _followers.valuerefs():
         try:

@@ -18,6 +18,7 @@ from shmcache import layout
 from shmcache._native import Claim, LockFile, Memory, hand_over, is_unused, remove_file, rename_file
 from shmcache._options import DEFAULT_MODE, SHM, Directory, RegionOptions, check_name
 from shmcache._process import forks
+from shmcache._process.clocks import monotonic
 from shmcache._process.waits import pauses, pauses_until
 from shmcache._region import directories
 from shmcache._region.files import (
@@ -328,13 +329,13 @@ def _open_lock_file(files: Files, trust: Trust, *, create: bool) -> LockFile:
 
 
 def _await_lock_file(files: Files, trust: Trust) -> LockFile:
-    deadline = time.monotonic() + _HANDOVER_TIMEOUT
+    deadline = monotonic() + _HANDOVER_TIMEOUT
     for pause in pauses():
         before = status_of(files.lock)
         try:
             return _open_lock_file(files, trust, create=True)
         except PermissionError:
-            if (before and before.st_uid != 0) or time.monotonic() >= deadline:
+            if (before and before.st_uid != 0) or monotonic() >= deadline:
                 break
         time.sleep(pause)
     return _open_lock_file(files, trust, create=True)

@@ -5,7 +5,6 @@ It is unmapped when the last reference goes, so a call in progress outlives `clo
 
 import contextlib
 import os
-import time
 import weakref
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -13,6 +12,7 @@ from typing import NamedTuple
 from shmcache import layout
 from shmcache._native import Claim, Engine, LockFile, Memory
 from shmcache._options import RegionOptions
+from shmcache._process.clocks import monotonic
 from shmcache._region.failures import Status, failure
 from shmcache._region.files import (
     Access,
@@ -151,14 +151,14 @@ class Region:
 
     def step(self, action: Callable[[], int], timeout: float) -> int:
         """Run one of the engine's steps, waiting for its lock. May return Status.MOVED."""
-        deadline = time.monotonic() + timeout
+        deadline = monotonic() + timeout
         while (status := action()) < 0:
             if status == Status.MOVED:
                 self.tend_resize()
                 if self.phase != Phase.MIRRORING:
                     break
                 continue
-            late = time.monotonic() >= deadline
+            late = monotonic() >= deadline
             pid = self.engine.wait() if status == Status.BUSY else 0
             if status != Status.BUSY or (late and pid):
                 raise failure(self.files.name, self.header, status, pid, timeout)

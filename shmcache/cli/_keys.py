@@ -2,6 +2,7 @@
 
 import argparse
 import ast
+import datetime
 import math
 import os
 import reprlib
@@ -46,7 +47,9 @@ def parse_key(text: str, key_type: str) -> Key:
             raise ValueError(f"{brief(text)} is not a UUID; leave out --key-type uuid") from None
     with suppress(ValueError, TypeError, SyntaxError, MemoryError, RecursionError):
         key = _evaluate(ast.parse(text.strip(), mode="eval").body)
-        if isinstance(key, str | bytes | int | UUID | tuple) and not isinstance(key, bool):
+        if isinstance(key, str | bytes | int | UUID | datetime.date | tuple) and not isinstance(
+            key, bool
+        ):
             return key
     raise ValueError(
         f"{brief(text)} is not a str, bytes, int, UUID or tuple literal; "
@@ -63,6 +66,13 @@ def _evaluate(node: ast.expr) -> object:
             return UUID(text)
         case ast.Call(ast.Name("ClassName"), [ast.Constant(str(text))], []):
             return ClassName(text)
+        case ast.Call(
+            ast.Attribute(ast.Name("datetime"), "date" | "datetime" as kind), parts, zone
+        ):
+            options = {str(each.arg): _evaluate(each.value) for each in zone}
+            return getattr(datetime, kind)(*map(_evaluate, parts), **options)
+        case ast.Attribute(ast.Attribute(ast.Name("datetime"), "timezone"), "utc"):
+            return datetime.UTC
         case ast.Name("inf"):
             return math.inf
         case ast.UnaryOp(ast.USub(), ast.Name("inf")):

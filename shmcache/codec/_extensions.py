@@ -18,6 +18,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import msgpack
 
+from shmcache.codec._dates import Real
 from shmcache.errors import CorruptCache, EntryTooLarge, SerializerError
 from shmcache.units import format_size
 
@@ -195,8 +196,8 @@ def _decode_time(data: bytes) -> time:
 ENCODERS: dict[type, tuple[int, Callable[[Any], bytes]]] = {
     int: (BIG_INT, lambda v: v.to_bytes(v.bit_length() // 8 + 1, "big", signed=True)),
     bytearray: (BYTEARRAY, bytes),
-    datetime: (DATETIME, _encode_datetime),
-    date: (DATE, lambda v: _DATE.pack(v.year, v.month, v.day)),
+    Real.DateTime: (DATETIME, _encode_datetime),
+    Real.Date: (DATE, lambda v: _DATE.pack(v.year, v.month, v.day)),
     time: (TIME, _encode_time),
     timedelta: (TIMEDELTA, lambda v: _TIMEDELTA.pack(v.days, v.seconds, v.microseconds)),
     Decimal: (DECIMAL, lambda v: STRICT_DECIMALS.to_sci_string(v).encode("ascii")),

@@ -4,15 +4,19 @@ import operator
 import sys
 import types
 from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta
 from functools import lru_cache
 from uuid import UUID
 
 import msgpack
 
+from shmcache.codec._dates import Real
+
 # The attribute that holds a UUID's number.
 INT = "int"
 
-_UUID, _BIG_INT, _CLASS = range(3)
+_UUID, _BIG_INT, _CLASS, _DATE, _NAIVE, _AWARE = range(6)
+_MICROSECOND = timedelta(microseconds=1)
 _HEAP_TYPE = 1 << 9
 
 
@@ -44,17 +48,38 @@ def rare_item(item: object) -> bytes | int | tuple[object, ...]:
         return int(item)
     if isinstance(item, int):
         return _extension(_BIG_INT, item.to_bytes(item.bit_length() // 8 + 1, signed=True))
+    # One with an equality of its own, such as pandas's Timestamp, may hold more.
+    if isinstance(item, Real.Date) and type(item).__eq__ in (
+        Real.Date.__eq__,
+        Real.DateTime.__eq__,
+    ):
+        return _pack_date(item)
     if hasattr(item, "__index__"):
         return operator.index(item)
     raise TypeError(
-        "a tuple key holds str, bytes, int, float, bool, None, UUID, classes and plain or named "
-        f"tuples, not {type(item).__name__}; convert it, or use @cache.memoize, which takes more"
+        "a tuple key holds str, bytes, int, float, bool, None, UUID, date, datetime, classes and "
+        f"plain or named tuples, not {type(item).__name__}; convert it, or use "
+        "@cache.memoize, which takes more"
     )
 
 
 def _extension(code: int, payload: bytes) -> bytes:
     packed: bytes = msgpack.packb(msgpack.ExtType(code, payload))
     return packed
+
+
+def _pack_date(item: date) -> bytes:
+    if not isinstance(item, Real.DateTime):
+        return _extension(_DATE, item.toordinal().to_bytes(4))
+    code = _NAIVE if item.utcoffset() is None else _AWARE
+    since = Real.DateTime.__sub__(item, _first_moment(code))
+    if not timedelta(0) <= since <= Real.DateTime.max - Real.DateTime.min:
+        raise ValueError(f"a key cannot hold {item}, which in UTC is not in the years 1 to 9999")
+    return _extension(code, (since // _MICROSECOND).to_bytes(8))
+
+
+def _first_moment(code: int) -> datetime:
+    return Real.DateTime.min.replace(tzinfo=UTC if code == _AWARE else None)
 
 
 @lru_cache(maxsize=256)
@@ -81,6 +106,13 @@ def _unpack_extension(code: int, payload: bytes) -> object:
         return UUID(bytes=payload)
     if code == _BIG_INT:
         return int.from_bytes(payload, signed=True)
+    try:
+        if code == _DATE:
+            return Real.Date.fromordinal(int.from_bytes(payload))
+        if code in (_NAIVE, _AWARE):
+            return _first_moment(code) + int.from_bytes(payload) * _MICROSECOND
+    except OverflowError as error:
+        raise ValueError("not a date") from error
     return _find_class(payload.decode())
 
 

@@ -7,13 +7,14 @@ import pathlib
 import sys
 from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Callable
-from datetime import date, datetime, time, timedelta
+from datetime import time, timedelta
 from decimal import Decimal
 from functools import partial
 from ipaddress import IPv4Address, IPv6Address
 from typing import Any
 from uuid import UUID
 
+from shmcache.codec._dates import Real
 from shmcache.codec._extensions import unsupported
 from shmcache.codec._forms import Form, Layout
 
@@ -64,7 +65,7 @@ _CONVERSIONS: dict[type, tuple[Callable[[Any], Any], Callable[[Any, Any], Any]]]
     UUID: (lambda v: UUID(int=v.int), lambda cls, v: _filled(UUID, cls, int=v.int)),
     **{
         base: (partial(_remade, base, base), partial(_remade, base))
-        for base in (timedelta, date, time, datetime)
+        for base in (timedelta, Real.Date, time, Real.DateTime)
     },
 }
 _PATHS = (pathlib.PosixPath, pathlib.PurePosixPath, pathlib.PureWindowsPath)

@@ -8,12 +8,12 @@ import fcntl
 import os
 import stat
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import BinaryIO
 
 from shmcache._handle import Handle
+from shmcache._process.clocks import now_ms
 from shmcache._raw import RawCache
 from shmcache.errors import CacheError, SnapshotError
 from shmcache.snapshot._format import Reading, Writer
@@ -123,7 +123,7 @@ def load(cache: Handle, path: str | os.PathLike[str], progress: Progress | None 
             )
         total = 2 * status.st_size
         # A clock that is set back must not revive an entry that the first reading skipped.
-        started_ms = time.time_ns() // 1_000_000
+        started_ms = now_ms()
 
         def read(reading: Reading, into: Handle | None, done_before: int) -> None:
             for offset in reading.steps(into):

@@ -5,6 +5,7 @@ import enum
 import math
 import sys
 import types
+from datetime import UTC, date, datetime, timedelta, timezone
 from uuid import UUID
 
 import pytest
@@ -33,6 +34,10 @@ KEYS = [
     (None, 1.5, -1, 2**40, -(2**63), 2**63, -(7**99), math.inf),
     ("é\ud800", "x" * 500, *range(20)),
     (int, type(None), Point),
+    date(2030, 5, 1),
+    datetime(2030, 5, 1),
+    datetime(2030, 5, 1, tzinfo=UTC),
+    (date.min, date.max, datetime.min, datetime.max),
     stored_key(("user", 1)),
     stored_key(stored_key(("user", 1))),
     stored_key(())[:-1],
@@ -73,6 +78,7 @@ def test_each_is_a_key_of_its_own_and_iterates_as_it_went_in(cache, new_cache, t
         [(-(2**63),), (-(2.0**63),)],
         [(1, 2), Point(1, 2)],
         [7, Index(7)],
+        [datetime(2030, 5, 1, hour, tzinfo=timezone(timedelta(hours=hour))) for hour in (0, 9)],
     ],
     ids=lambda equals: repr(equals[0]),
 )
@@ -88,7 +94,7 @@ _NEAR_LIMITS = st.builds(
 _ITEMS = st.recursive(
     st.one_of(
         *(st.none(), st.booleans(), st.floats(allow_nan=False), _NEAR_LIMITS, st.uuids()),
-        *(st.text(max_size=40), st.binary(max_size=3)),
+        *(st.text(max_size=40), st.binary(max_size=3), st.dates(), st.datetimes()),
     ),
     lambda items: st.lists(items, max_size=3).map(tuple),
     max_leaves=6,

@@ -3,18 +3,19 @@
 import math
 import os
 import threading
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any, Self
+
+from shmcache._process.clocks import monotonic
 
 
 class _Hold:
     """One taking of a lock, which a thread ends at its deadline."""
 
     def __init__(self, lock: Any, seconds: float | None) -> None:
-        self.deadline = time.monotonic() + seconds if seconds else math.inf
+        self.deadline = monotonic() + seconds if seconds else math.inf
         self._lock, self._pid, self._ended = lock, os.getpid(), False
         self._changed = threading.Condition()
         if seconds:
@@ -23,13 +24,13 @@ class _Hold:
     def _expire(self) -> None:
         with self._changed:
             while self.lasts():
-                self._changed.wait(min(self.deadline - time.monotonic(), threading.TIMEOUT_MAX))
+                self._changed.wait(min(self.deadline - monotonic(), threading.TIMEOUT_MAX))
         # Nobody is here to be told. A lock in Redis ends with its lease if this fails.
         with suppress(Exception):
             self.end()
 
     def lasts(self) -> bool:
-        return not self._ended and self._pid == os.getpid() and time.monotonic() < self.deadline
+        return not self._ended and self._pid == os.getpid() and monotonic() < self.deadline
 
     def move(self, deadline: float) -> bool:
         """Return whether it had lasted."""
@@ -109,7 +110,7 @@ class RedisStyleLock:
         hold = self._hold("extend")
         if self.timeout is None:
             raise _error("LockError", f"cannot extend lock {self.name!r}, which has no timeout")
-        if not hold.move((time.monotonic() if replace_ttl else hold.deadline) + additional_time):
+        if not hold.move((monotonic() if replace_ttl else hold.deadline) + additional_time):
             raise self._lost("extend")
         return True
 

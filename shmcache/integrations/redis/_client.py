@@ -3,12 +3,10 @@
 import contextlib
 import queue
 import re
-import time
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from time import monotonic
 from typing import Any
 
 import mmh3
@@ -16,6 +14,7 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
+from shmcache._process.clocks import monotonic, real_time
 from shmcache._region.heartbeat import SERVERS
 from shmcache.integrations.redis._troubles import (
     BROKEN_LINK,
@@ -144,7 +143,7 @@ class Server:
             idle = self._idle_before_read if repeatable else self._idle_before_write
             if not self._is_sound(connection, idle):
                 _reconnect(connection)
-            may_be_stale, asked_at = connection.shmcache.used_at is not None, time.time()
+            may_be_stale, asked_at = connection.shmcache.used_at is not None, real_time()
             progress.was_sent = True
             try:
                 replies = _round_trip(connection, commands)

@@ -2,12 +2,12 @@
 
 import math
 import threading
-import time
 from collections.abc import Callable, Hashable, Iterator
 
 import mmh3
 
 from shmcache._native import Claim
+from shmcache._process.clocks import monotonic, real_time
 from shmcache._raw import RawCache
 from shmcache._region.heartbeat import Heartbeat, Note, age, is_later, read_note, swap
 from shmcache.layout import LEASE_BYTES
@@ -80,16 +80,16 @@ class Term:
         if not self._is_current():
             raise Deposed
         if self.stop.is_set():
-            self._leave_by = min(self._leave_by, time.monotonic() + HANDOVER_SECONDS)
+            self._leave_by = min(self._leave_by, monotonic() + HANDOVER_SECONDS)
             is_worth_keeping = self.server and self._heartbeat.seconds_fresh(self._word) > 0
-            is_in_time = time.monotonic() < self._leave_by
+            is_in_time = monotonic() < self._leave_by
             if not (is_worth_keeping and is_in_time) or self._seats.are_empty(self.cache):
                 raise Deposed
 
     def claim(self) -> None:
         """Keep the job, with the copies out of use."""
         self.check()
-        self._swap(self._heartbeat.word(time.time(), valid=False))
+        self._swap(self._heartbeat.word(real_time(), valid=False))
 
     def hold(self) -> None:
         """While Redis says nothing: claim before the heartbeat runs out and another takes over."""

@@ -5,10 +5,10 @@ import logging
 import math
 import threading
 from abc import ABC, abstractmethod
-from time import monotonic
 
 import redis
 
+from shmcache._process.clocks import monotonic
 from shmcache._raw import RawCache
 from shmcache.integrations.redis._client import Server
 from shmcache.integrations.redis._troubles import is_outage

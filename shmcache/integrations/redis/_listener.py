@@ -6,15 +6,14 @@ import logging
 import os
 import sys
 import threading
-import time
 import weakref
 from collections.abc import Callable, Iterator
-from time import monotonic
 from typing import Any
 
 import redis
 
 from shmcache._process.background import Background
+from shmcache._process.clocks import monotonic, real_time
 from shmcache._raw import RawCache
 from shmcache._region.heartbeat import Heartbeat, age, read_note
 from shmcache.errors import CacheNotFound
@@ -121,7 +120,7 @@ class Listener(Background):
         seconds_fresh = heartbeat.seconds_fresh(word)
         self._server.followed = read_note(cache, index).server if seconds_fresh > 0 else 0
         if seconds_fresh > 0:
-            self._server.heard_at = time.time() - age(word)
+            self._server.heard_at = real_time() - age(word)
             self.touches.start_if_due(cache)
         if seconds_fresh > 2.5 * heartbeat.interval:
             self.probe.failed = False
@@ -143,7 +142,7 @@ class Listener(Background):
                     self._connection = None
 
     def _inherit(self, connection: Any, term: Term) -> None:
-        subscribed_at = time.time()
+        subscribed_at = real_time()
         while not term.inherit(connection.shmcache.server, subscribed_at):
             self._apply_next(connection, term, _HANDOVER_POLL)
 
@@ -167,7 +166,7 @@ class Listener(Background):
         since, server = monotonic(), connection.shmcache.server
         address_seconds = max(_ADDRESS_SECONDS, self._heartbeat.max_staleness)
         while True:
-            asked_at, started = time.time(), monotonic()
+            asked_at, started = real_time(), monotonic()
             is_served = self._ping(connection, term)
             if is_served and has_gap:
                 # Tracking is on, so this drops all that could have changed unseen. It waits for a

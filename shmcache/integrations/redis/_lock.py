@@ -16,7 +16,8 @@ import redis.lock
 from shmcache._locks import patience
 from shmcache._memo.event_loops import running_loop
 from shmcache._process import forks
-from shmcache._process.waits import pauses
+from shmcache._process.clocks import monotonic
+from shmcache._process.waits import asleep, pauses
 from shmcache.errors import CacheClosed
 from shmcache.integrations.redis._client import Server
 
@@ -85,7 +86,7 @@ class TieredLock:
         loop, hold = running_loop(), self._new_hold()
         with hold.ended_if_interrupted():
             for pause in _waits(math.inf):
-                await loop.sleep(pause)
+                await asleep(pause)
                 if await loop.in_thread(hold.take):
                     break
         self._keep(hold)
@@ -169,10 +170,10 @@ class _Client(redis.Redis):
 
 def _waits(seconds: float) -> Iterator[float]:
     """Seconds to sleep before each try, until `seconds` are up."""
-    deadline = time.monotonic() + seconds
+    deadline = monotonic() + seconds
     yield 0
     for pause in pauses():
-        if (left := deadline - time.monotonic()) <= 0:
+        if (left := deadline - monotonic()) <= 0:
             return
         yield min(pause * _SLOWNESS, left)
 

@@ -5,7 +5,6 @@ import math
 import time
 import weakref
 from collections.abc import Iterable, Iterator
-from time import monotonic
 from typing import Any, Self, TypeVar
 
 import mmh3
@@ -14,6 +13,7 @@ import redis
 from shmcache._memo.store import Found
 from shmcache._options import Seconds, to_flag, to_seconds
 from shmcache._process import forks
+from shmcache._process.clocks import monotonic, now_ms
 from shmcache._raw import RawCache
 from shmcache._region import isolation
 from shmcache._region.heartbeat import DEFAULT_STALENESS, Heartbeat, read_note
@@ -282,7 +282,7 @@ class NearCache:
         # Taken before asking, so that an invalidation which overtakes the reply wins. That also
         # covers a change between the two commands, which MULTI cannot join in a full Redis.
         tokens = list(map(cache.token, locals_))
-        asked_ms = time.time_ns() // 10**6
+        asked_ms = now_ms()
         commands = [(command, remote) for remote in remotes for command in ("GET", "PTTL")]
         replies, source = server.exchange(commands, repeatable=True, patient=patient)
         # Read after the tokens, which a listener spoils once it has named a new server.
