@@ -64,10 +64,27 @@ def _region_for(capacity_bytes: int) -> int:
     return sizes[bisect_left(sizes, capacity_bytes, key=_capacity_bytes)]
 
 
-def replay(trace: Trace, share: float, seed: int = 1) -> Replay:
-    """Get each key, and set it on a miss, in a cache with room for `share` of the trace."""
+def _max_entries_for(slots: int, region_bytes: int) -> int:
+    def slots_of(max_entries: int) -> int:
+        geometry = layout.plan(region_bytes, max_entries=max_entries)
+        return geometry.segment_slots * geometry.segments
+
+    return 1 + bisect_left(range(1, slots), slots, key=slots_of)
+
+
+def replay(trace: Trace, share: float, seed: int = 1, *, by_slots: bool = False) -> Replay:
+    """Get each key, and set it on a miss, in a cache with room for `share` of the trace.
+
+    `by_slots` gives it slots for that share of the keys and bytes to spare, and ignores sizes.
+    """
     names = {key: make_key(number) for number, key in enumerate(dict.fromkeys(trace.keys))}
-    if trace.sizes:
+    by_bytes, options = bool(trace.sizes) and not by_slots, {}
+    if by_slots:
+        wanted = max(round(share * len(names)), 1)
+        sizes = dict.fromkeys(names, KEY_BYTES)
+        region_bytes = layout.MIN_SIZE + 4 * wanted * layout.entry_bytes(KEY_BYTES, KEY_BYTES)
+        options = {"max_entries": _max_entries_for(wanted, region_bytes)}
+    elif trace.sizes:
         sizes = trace.sizes
         wanted = int(share * sum(layout.entry_bytes(KEY_BYTES, size) for size in sizes.values()))
         region_bytes = _region_for(wanted)
@@ -81,7 +98,7 @@ def replay(trace: Trace, share: float, seed: int = 1) -> Replay:
 
     held = misses = 0
     step = max(len(trace.keys) // _SAMPLES, 1)
-    with scratch_cache(region_bytes, hash_seed=seed) as cache:
+    with scratch_cache(region_bytes, hash_seed=seed, **options) as cache:
         largest = cache.max_entry_size - KEY_BYTES
         for start in range(0, len(trace.keys), step):
             for key in trace.keys[start : start + step]:
@@ -93,19 +110,21 @@ def replay(trace: Trace, share: float, seed: int = 1) -> Replay:
                 misses += 1
                 if size <= largest:
                     cache.set(name, value_for(name, size))
-            held = max(held, cache.stats().used_bytes if trace.sizes else len(cache))
+            held = max(held, cache.stats().used_bytes if by_bytes else len(cache))
+        stats = cache.stats()
+        require(not by_slots or stats.collisions == stats.evictions, "the bytes ran out first")
 
     # LRU gets the most that the cache ever held, and is spared the entries too large for it.
-    weights = trace.sizes and {
+    weights = {
         key: layout.entry_bytes(KEY_BYTES, size) if size <= largest else float("inf")
         for key, size in sizes.items()
     }
-    reference = lru_misses(trace.keys, held, weights)
+    reference = lru_misses(trace.keys, held, weights if by_bytes else None)
     return Replay(
         trace=trace.name,
         share=share,
         region_bytes=region_bytes,
-        unit="bytes" if trace.sizes else "entries",
+        unit="bytes" if by_bytes else "entries",
         wanted=wanted,
         held=held,
         requests=len(trace.keys),
@@ -115,8 +134,8 @@ def replay(trace: Trace, share: float, seed: int = 1) -> Replay:
     )
 
 
-def replay_all(traces: Iterable[Trace], seed: int = 1) -> list[Replay]:
-    return [replay(trace, share, seed) for trace in traces for share in SHARES]
+def replay_all(traces: Iterable[Trace], seed: int = 1, *, by_slots: bool = False) -> list[Replay]:
+    return [replay(trace, share, seed, by_slots=by_slots) for trace in traces for share in SHARES]
 
 
 def mean_and_worst(replays: Sequence[Replay]) -> tuple[float, float]:
@@ -149,13 +168,14 @@ def main() -> None:
         help="plain or .xz, a line for each request: KEY [SIZE] (default: Zipf with scans)",
     )
     parser.add_argument("--seed", type=int, default=1, help="the cache's hash_seed")
+    parser.add_argument("--by-slots", action="store_true", help="let slots run out before bytes")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     options = parser.parse_args()
     try:
         traces = [read_trace(path) for path in options.traces] or [zipf_and_scan()]
     except (OSError, ValueError) as error:
         parser.error(str(error))
-    replays = replay_all(traces, options.seed)
+    replays = replay_all(traces, options.seed, by_slots=options.by_slots)
     mean, worst = mean_and_worst(replays)
     if options.json:
         print(json.dumps({"mean": mean, "worst": worst, "cases": list(map(asdict, replays))}))

@@ -5,8 +5,10 @@ from importlib import import_module
 for _module in (
     "calls",
     "memoize",
+    "no_copy",
     "full",
     "processes",
+    "segments",
     "scaling",
     "whole",
     "misses",

@@ -87,6 +87,13 @@ def test_a_replay_holds_the_wanted_share(sized):
     assert len(set(keys)) < replay.misses < len(keys)
 
 
+def test_a_replay_by_slots_fills_the_wanted_slots_and_ignores_sizes():
+    keys = zipf_and_scan(20_000).keys
+    replay = hit_ratio.replay(Trace("t", keys, dict.fromkeys(keys, 10**6)), 0.1, by_slots=True)
+    assert replay.wanted <= replay.held < replay.wanted + 8
+    assert len(set(keys)) < replay.misses < len(keys)
+
+
 def test_the_hit_ratio_command_prints_json(tmp_path):
     (tmp_path / "loop").write_text("\n".join(map(str, [*range(1000), *range(1000)])))
     cases = json.loads(run_module("bench.hit_ratio", "--json", tmp_path / "loop").stdout)["cases"]
