@@ -71,6 +71,7 @@ def cache(new_cache):
 
 @pytest.fixture
 def redis_server():
+    pytest.importorskip("redis")
     from redis_support import RedisServer
 
     with RedisServer() as server:

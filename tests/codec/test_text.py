@@ -49,11 +49,10 @@ def test_bytes_that_are_nearly_utf_8():
 @pytest.mark.parametrize("item", ["active", "größe", "x" * 500, Decimal("1.50"), UUID(int=7)])
 def test_repeats_within_one_read_are_one_object_that_nothing_else_holds(item):
     found = unpack(pack([item] * 100, 1 << 20))
-    first = found[0]
-    assert first == item and all(each is first for each in found)
-    del found
-    held_once = object()
-    assert sys.getrefcount(first) == sys.getrefcount(held_once)
+    assert found[0] == item and len(set(map(id, found))) == 1
+    found[1:] = [object()]
+    first, held_once = map(sys.getrefcount, found)
+    assert first == held_once
 
 
 def test_lookalikes_stay_apart():
