@@ -2,6 +2,7 @@
 
 import random
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime, timedelta
@@ -170,6 +171,23 @@ def test_a_killed_holders_timeout_is_not_waited_out(name):
         holding.wait()
         assert backend.lock("job").locked()
     assert backend.lock("job").acquire(blocking=False)
+
+
+def test_a_lock_whose_timeout_gets_no_thread_is_not_left_held(name, monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    lock = ShmCache(name, {"OPTIONS": {"size": "1MB"}}).lock("k", timeout=1000)
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    with pytest.raises(RuntimeError, match="new thread"):
+        lock.acquire()
+    assert not lock.locked()
+
+
+def test_pexpire_takes_any_number_for_milliseconds(name):
+    backend = ShmCache(name, {"OPTIONS": {"size": "1MB"}})
+    backend.set("k", 1)
+    assert backend.pexpire("k", 1e6) and 900 < backend.ttl("k") <= 1000
 
 
 def test_without_redis_py_a_locks_errors_are_value_errors(name, monkeypatch):

@@ -87,7 +87,11 @@ class RedisStyleLock:
         lock = self._new_lock()
         if not lock.acquire(timeout=-1 if wait is None or wait == math.inf else max(wait, 0)):
             return False
-        self._local.hold = _Hold(lock, self.timeout)
+        try:
+            self._local.hold = _Hold(lock, self.timeout)
+        except RuntimeError:  # No thread could be started.
+            lock.release()
+            raise
         return True
 
     def release(self) -> None:

@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator
 from datetime import datetime, timedelta
 from functools import partial
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from django.core.cache.backends.base import BaseCache
@@ -59,7 +60,7 @@ class RedisCalls(BaseCache):
 
     def pexpire(self, key: Any, timeout: Any, version: int | None = None) -> bool:
         """Like `expire`, in milliseconds."""
-        return self.expire(key, timeout / 1000 if isinstance(timeout, int) else timeout, version)
+        return self.expire(key, timeout / 1000 if isinstance(timeout, Real) else timeout, version)
 
     def expire_at(self, key: Any, when: float | datetime, version: int | None = None) -> bool:
         """Like `expire`, with a datetime or Unix seconds."""
