@@ -53,10 +53,10 @@ static uint32_t pid_space(void) {
     return stat("/proc/self/ns/pid", &status) == 0 ? (uint32_t)status.st_ino : 0;
 }
 
-/* Fields 3 and 22 of proc_pid_stat(5). Field 2 is in brackets, and may hold anything. */
+/* Fields 3, 20 and 22 of proc_pid_stat(5). Field 2 is in brackets, and may hold anything. */
 static struct sighting look_at(pid_t pid) {
     char text[1024], state;
-    unsigned long long birth;
+    unsigned long long threads, birth;
     snprintf(text, sizeof text, "/proc/%d/stat", pid);
     int fd = open(text, O_RDONLY | O_CLOEXEC);
     if (fd < 0)
@@ -67,10 +67,11 @@ static struct sighting look_at(pid_t pid) {
     const char *fields = strrchr(text, ')');
     if (!fields ||
         sscanf(fields,
-               ") %c %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %llu",
-               &state, &birth) != 2)
+               ") %c %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %llu %*s %llu",
+               &state, &threads, &birth) != 3)
         return (struct sighting){0};
-    return (struct sighting){birth, state == 'Z' || state == 'X'};
+    /* The state is the first thread's, which the others may outlive. */
+    return (struct sighting){birth, (state == 'Z' || state == 'X') && threads <= 1};
 }
 #endif
 

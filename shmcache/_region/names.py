@@ -15,7 +15,16 @@ import time
 from collections.abc import Iterator
 
 from shmcache import layout
-from shmcache._native import Claim, LockFile, Memory, hand_over, is_unused, remove_file, rename_file
+from shmcache._native import (
+    Claim,
+    Engine,
+    LockFile,
+    Memory,
+    hand_over,
+    is_unused,
+    remove_file,
+    rename_file,
+)
 from shmcache._options import DEFAULT_MODE, SHM, Directory, RegionOptions, check_name
 from shmcache._process import forks
 from shmcache._process.clocks import monotonic
@@ -35,7 +44,7 @@ from shmcache._region.files import (
 )
 from shmcache._region.header import Header
 from shmcache._region.region import Found, Region, find
-from shmcache.errors import CacheError, CacheExists, CacheNotFound
+from shmcache.errors import CacheError, CacheExists, CacheNotFound, IncompatibleCache
 from shmcache.layout import HEADER, Phase
 
 # Reserving many gigabytes takes a while.
@@ -199,6 +208,11 @@ def _mend(files: Files, trust: Trust, lock_file: LockFile, *, replace: bool) -> 
     if not (named := find(files, files.region, trust)):
         return False
     if not (current := _follow(files, trust, named)):
+        if not named.header and _has_users(files, named, lock_file):
+            raise IncompatibleCache(
+                f"cache {files.name!r} is in use by processes that see another boot id, as those "
+                "of some containers do; share it in /dev/shm, or use another name"
+            )
         # This very file has no magic though no creator holds the lock, or says that it is retired.
         if replace:
             remove_file(Judged.mapped(files.region, named.memory))
@@ -219,6 +233,15 @@ def _mend(files: Files, trust: Trust, lock_file: LockFile, *, replace: bool) -> 
     return True
 
 
+def _has_users(files: Files, found: Found, lock_file: LockFile) -> bool:
+    """Claims end with the machine, so a region that has any did not outlive a reboot."""
+    try:
+        whole = Header.read(files.name, found.memory.view)
+        return bool(whole and Engine(found.memory, lock_file, []).processes())
+    except (CacheError, ValueError):
+        return False
+
+
 def _give_lock_file(lock_file: LockFile, access: Access) -> Access:
     """An owner who is not in the cache's group can keep the cache only for itself."""
     if os.geteuid() == access.uid != 0 and access.gid not in (os.getegid(), *os.getgroups()):
@@ -235,11 +258,17 @@ def _adopt(
     unused = lock_file.pins() and is_unused(Judged.of(files.region, status))
     stale = Trust(owner=status.st_uid).check_if_present(files.successor)
     memory = map_file(files.region, status)
-    state = HEADER.read(memory.view, "state") & layout.STATE_PHASE_MASK
-    if state > Phase.MIRRORING or HEADER.read(memory.view, "lock_inode") == lock_file.inode():
+    state = HEADER.read(memory.view, "state")
+    phase = state & layout.STATE_PHASE_MASK
+    if phase > Phase.MIRRORING or HEADER.read(memory.view, "lock_inode") == lock_file.inode():
         return
     if unused:
         HEADER.write(memory.view, "lock_inode", lock_file.inode())
+        return
+    # A resizer's claim is in the old lock file. It must not commit to a successor that is gone.
+    if phase == Phase.MIRRORING and not Engine(memory, lock_file, []).swap_state(
+        state, Phase.ACTIVE
+    ):
         return
     remove(files.successor, stale)
     _hand_over(files, memory, header, access, lock_file)

@@ -192,8 +192,9 @@ class Region:
         if state & layout.STATE_PHASE_MASK == Phase.MIRRORING:
             self.engine.swap_state(state, Phase.ACTIVE)
         # In this order: a region that is active and has the name proves that file to be unfinished.
+        # Once the lock file has changed, it may instead be the copy that a newcomer is making.
         successor = status_of(self.files.successor)
-        if self.phase == Phase.ACTIVE and self.has_the_name():
+        if self.phase == Phase.ACTIVE and self.has_the_name() and self.is_usable():
             # Only the owner may remove files from /dev/shm.
             with contextlib.suppress(PermissionError):
                 self.files.remove_semaphores(self.geometry.segments)

@@ -112,7 +112,12 @@ def _attempt(region: Region, header: Header, timeout: float, progress: Progress 
         ):
             return False
         copied = _copy(region, timeout, progress)
-        if copied and region.step(engine.resize_commit, timeout) == Status.OK:
+        # Whoever replaces the lock file removes the successor, and calls off only a resize it sees.
+        if (
+            copied
+            and region.is_usable()
+            and region.step(engine.resize_commit, timeout) == Status.OK
+        ):
             return True
         cause = engine.state() >> layout.STATE_DETAIL_SHIFT if region.phase == Phase.ACTIVE else 0
     except FileNotFoundError:

@@ -1,19 +1,23 @@
 """Caches in ordinary directories: choosing one, the private default, and what a disk brings."""
 
+import ctypes
 import errno
 import os
 import pickle
+import signal
 import stat
 import tempfile
+import threading
 import uuid
 from pathlib import Path
 
 import builds
 import pytest
 from cli_support import run, succeeds
+from crashing import victim
 from meddling import close_descriptors
 from processes import Children, Flag, in_child, race, wait_until
-from situations import ALICE, TEAM, as_user, mount, needs_root, with_private_mounts
+from situations import ALICE, TEAM, as_user, mount, needs_root, state_of, with_private_mounts
 
 import shmcache
 from shmcache import Cache, CacheNotFound, UntrustedCache, layout, list_caches
@@ -283,6 +287,26 @@ def test_a_cache_that_outlived_a_reboot_starts_empty(tmp_path, home, loss):
     assert sorted(os.listdir(home)) == ["shmcache.app", "shmcache.app+lock"]
 
 
+def test_a_cache_in_use_is_not_removed_by_a_container_with_a_boot_id_of_its_own(tmp_path, home):
+    def arrive():
+        for call in (Cache, Cache.attach):
+            with pytest.raises(shmcache.IncompatibleCache, match="another boot id"):
+                call("app", directory=home)
+
+    def serve():
+        with Cache("app", "1MB", directory=home) as cache:
+            cache.set("key", "value")
+            serving.set()
+            signal.pause()
+
+    serving = Flag()
+    with Children() as children:
+        children.start(serve)
+        serving.wait()
+        after_a_reboot(tmp_path, arrive)
+        assert in_child(lambda: Cache.attach("app", directory=home)["key"]) == "value"
+
+
 def test_another_programs_file_is_not_taken_for_a_cache_of_an_earlier_boot(tmp_path):
     (tmp_path / "shmcache.log").write_text("a line\n" * 1000)
     with pytest.raises(shmcache.CorruptCache):
@@ -321,6 +345,22 @@ def test_a_holder_of_an_earlier_boot_is_dead_though_its_pid_and_start_recur(
 
 
 @pytest.mark.slow
+def test_a_holder_whose_first_thread_has_ended_is_alive(home, no_pins):
+    def hold():
+        builds.switch_to(no_pins).Cache("app", directory=home).lock("job").acquire()
+        close_descriptors()
+        threading.Thread(target=threading.Event().wait).start()
+        ctypes.CDLL(None).pthread_exit(None)
+
+    with Cache("app", "1MB", directory=home) as cache, Children() as children:
+        holder = children.start(hold)
+        wait_until(lambda: state_of(holder.pid) == "Z")
+        assert not cache.lock("job").acquire(blocking=False)
+        os.kill(holder.pid, signal.SIGKILL)
+        assert cache.lock("job").acquire(timeout=60)
+
+
+@pytest.mark.slow
 def test_a_new_lock_file_never_passes_for_a_removed_one(home, no_pins):
     def replace():
         cache = builds.switch_to(no_pins).Cache("app", "1MB", directory=home)
@@ -329,6 +369,7 @@ def test_a_new_lock_file_never_passes_for_a_removed_one(home, no_pins):
         close_descriptors()
         lock.unlink()
         lock.touch(0o600)
-        return lock.stat().st_ino != inode, cache.incr("count")
+        assert (lock.stat().st_ino != inode, cache.incr("count")) == (True, 1)
 
-    assert in_child(replace) == (True, 1)
+    with victim(replace) as killed:
+        assert not killed
