@@ -91,9 +91,16 @@ static bool write_arguments(const struct key_plan *plan, struct text *text, FAST
     return true;
 }
 
+/* Python words these better. Any other may be a signal handler's, and would not come again. */
+static bool is_about_the_arguments(void) {
+    return PyErr_ExceptionMatches(PyExc_TypeError) || PyErr_ExceptionMatches(PyExc_ValueError) ||
+           PyErr_ExceptionMatches(PyExc_AttributeError) ||
+           PyErr_ExceptionMatches(PyExc_RecursionError);
+}
+
 static SHM_COLD bool write_in_python(const struct key_plan *plan, struct text *text, size_t start,
                                      FAST_ARGUMENTS) {
-    if (PyErr_Occurred() && !PyErr_ExceptionMatches(PyExc_Exception))
+    if (PyErr_Occurred() && !is_about_the_arguments())
         return false;
     PyErr_Clear();
     text->length = start;

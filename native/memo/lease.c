@@ -139,6 +139,25 @@ int lease_take(LeaseObject *self, uintptr_t loop) {
     return result == CLAIM_TAKEN;
 }
 
+/* It, or else the nearest of its outer leases that is. */
+static LeaseObject *still_loading(LeaseObject *lease) {
+    while (lease && !lease->is_loading)
+        lease = lease->outer;
+    return lease;
+}
+
+/* In a loop, since leaving each to free the next could overflow the stack. */
+static void set_outer(LeaseObject *self, LeaseObject *outer) {
+    LeaseObject *old = self->outer;
+    self->outer = (LeaseObject *)Py_XNewRef(outer);
+    while (old && Py_REFCNT(old) == 1) {
+        LeaseObject *next = old->outer;
+        old->outer = NULL;
+        Py_SETREF(old, next);
+    }
+    Py_XDECREF(old);
+}
+
 /* The innermost lease whose loader is running the caller, if any. False has set an exception. */
 static bool find_innermost(const LeaseObject *self, LeaseObject **innermost) {
     PyObject *found;
@@ -146,8 +165,7 @@ static bool find_innermost(const LeaseObject *self, LeaseObject **innermost) {
         return false;
     *innermost = found && Py_IS_TYPE(found, Py_TYPE(self)) ? (LeaseObject *)found : NULL;
     Py_XDECREF(found); /* The context keeps it. */
-    while (*innermost && !(*innermost)->is_loading)
-        *innermost = (*innermost)->outer;
+    *innermost = still_loading(*innermost);
     return true;
 }
 
@@ -155,7 +173,7 @@ PyObject *lease_start(LeaseObject *self) {
     LeaseObject *outer;
     if (!find_innermost(self, &outer))
         return NULL;
-    Py_XSETREF(self->outer, (LeaseObject *)Py_XNewRef(outer));
+    set_outer(self, outer);
     self->is_loading = true;
     return PyContextVar_Set(shared(self, INNERMOST_LEASE), (PyObject *)self);
 }
@@ -180,6 +198,8 @@ void lease_end(LeaseObject *self, PyObject *token, bool failed) {
         PyContextVar_Reset(shared(self, INNERMOST_LEASE), token);
         PyErr_Restore(type, error, traceback);
     }
+    /* Or loaders that each start the next in a task would keep all their leases. */
+    set_outer(self, still_loading(self->outer));
 }
 
 static PyObject *lease_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(kwargs)) {
@@ -204,9 +224,9 @@ static PyObject *lease_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUS
 
 static void lease_dealloc(LeaseObject *self) {
     PyTypeObject *type = Py_TYPE(self);
+    set_outer(self, NULL);
     lease_end(self, NULL, false);
     lock_file_close(self->file);
-    Py_XDECREF(self->outer);
     Py_DECREF(self->cache);
     type->tp_free(self);
     Py_DECREF(type);

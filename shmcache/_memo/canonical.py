@@ -44,7 +44,7 @@ _real_path: Callable[[str], str] = functools.lru_cache(16)(os.path.realpath)
 _only_first_forms = ContextVar("shmcache_only_first_forms", default=False)
 
 
-class NoCanonicalForm(Exception):
+class NoCanonicalForm(ValueError):
     """Its message describes the value."""
 
 

@@ -3,11 +3,13 @@
 import asyncio
 import os
 import signal
+import sys
 
 import pytest
 from processes import PATIENCE_SECONDS, Children, Flag, race
 
 from shmcache._memo import event_loops
+from shmcache._native import Lease
 
 
 def run(coroutine):
@@ -186,3 +188,26 @@ def test_a_refresh_that_is_cancelled_before_it_starts_frees_the_key(cache):
 
     cache.set("key", "old", ttl=500)
     assert run(main()) == "loaded"
+
+
+def test_loaders_that_each_start_the_next_keep_no_chain_of_leases(cache):
+    pages, tasks, leases = 300, [], []
+
+    async def fetch(page):
+        if page < pages:
+            tasks.append(asyncio.create_task(load(page + 1)))
+        else:
+            del tasks[:-1]
+            leases.append(sys.getrefcount(Lease))
+        await asyncio.sleep(0)  # The next starts while this one is still loading.
+
+    async def load(page):
+        await cache.aget_or_load(page, lambda: fetch(page))
+
+    async def main():
+        await load(0)
+        await until(lambda: leases)
+
+    before = sys.getrefcount(Lease)  # Each instance holds one.
+    run(main())
+    assert leases[0] - before < 10

@@ -364,3 +364,21 @@ def test_two_scripts_with_a_function_of_one_name_are_told_apart(cache, tmp_path)
             "def f(): return WORD\nprint(f())"
         )
         assert python(script) == word
+
+
+def test_a_signal_handlers_exception_is_not_lost_while_a_key_is_made(cache):
+    class TimeLimit(Exception):
+        pass
+
+    def interrupt_once(frame, event, _):
+        if frame.f_code is canonical.__code__:
+            raise TimeLimit  # This also turns tracing off.
+
+    memoized = cache.memoize(name="interrupted")(lambda members: 0)
+    previous = sys.gettrace()
+    try:
+        with pytest.raises(TimeLimit):
+            sys.settrace(interrupt_once)
+            memoized({1, 2})
+    finally:
+        sys.settrace(previous)
