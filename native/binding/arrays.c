@@ -91,16 +91,16 @@ static bool freeze_own(struct walk *all) {
 }
 
 /* NULL, with no exception, if no array can exist yet. */
-static PyObject *loaded_array_type(void) {
-    PyObject *numpy = PyDict_GetItemString(PyImport_GetModuleDict(), "numpy");
+static PyObject *loaded_array_type(const struct codec *codec) {
+    PyObject *numpy = PyDict_GetItemString(codec->modules, "numpy");
     PyObject *type = numpy && PyModule_Check(numpy)
                          ? PyDict_GetItemString(PyModule_GetDict(numpy), "ndarray")
                          : NULL;
     return type && PyType_Check(type) ? Py_NewRef(type) : NULL;
 }
 
-bool arrays_freeze(PyObject *value) {
-    struct walk all = {.array_type = (PyTypeObject *)loaded_array_type()};
+bool arrays_freeze(const struct codec *codec, PyObject *value) {
+    struct walk all = {.array_type = (PyTypeObject *)loaded_array_type(codec)};
     if (!all.array_type)
         return true;
     /* The first meeting stands for the caller's reference. */

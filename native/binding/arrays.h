@@ -6,6 +6,6 @@
 
 /* Reaches only what the value alone refers to, so the program's own arrays stay as they are. Never
  * imports numpy. A false return has set an exception. */
-bool arrays_freeze(PyObject *value);
+bool arrays_freeze(const struct codec *codec, PyObject *value);
 
 #endif

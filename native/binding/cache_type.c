@@ -19,6 +19,7 @@ static PyObject *cache_new(PyTypeObject *type, PyObject *Py_UNUSED(args),
 
 static int cache_traverse(CacheObject *self, visitproc visit, void *arg) {
     Py_VISIT(Py_TYPE(self));
+    Py_VISIT(self->engine);
     Py_VISIT(self->dumps);
     Py_VISIT(self->loads);
     return local_table_traverse(&self->local, visit, arg);

@@ -56,8 +56,15 @@ static PyObject *engine_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNU
     return (PyObject *)self;
 }
 
+static int engine_traverse(EngineObject *self, visitproc visit, void *arg) {
+    Py_VISIT(Py_TYPE(self));
+    Py_VISIT(self->successor);
+    return 0;
+}
+
 static void engine_dealloc(EngineObject *self) {
     PyTypeObject *type = Py_TYPE(self);
+    PyObject_GC_UnTrack(self);
     process_withdraw(&self->core);
     for (unsigned index = 0; index < SHM_MAX_SEGMENTS; index++)
         if (self->core.segments[index].semaphore)
@@ -255,10 +262,11 @@ static PyMethodDef methods[] = {
 PyType_Spec engine_spec = {
     .name = "shmcache._native.Engine",
     .basicsize = sizeof(EngineObject),
-    .flags = Py_TPFLAGS_DEFAULT,
+    .flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_HAVE_GC,
     .slots =
         (PyType_Slot[]){
             {Py_tp_new, engine_new},
+            {Py_tp_traverse, engine_traverse},
             {Py_tp_dealloc, engine_dealloc},
             {Py_tp_methods, methods},
             {0},

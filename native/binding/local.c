@@ -80,7 +80,8 @@ static __attribute__((noinline)) PyObject *decode_and_keep(CacheObject *cache,
                               .stored = Py_NewRef(fetch->copy.object),
                               .bytes = fetch->entry.bytes};
     item.object = fetch_value(fetch);
-    if (item.object && entry_encoding(&fetch->entry) > ENC_MSGPACK && !arrays_freeze(item.object))
+    if (item.object && entry_encoding(&fetch->entry) > ENC_MSGPACK &&
+        !arrays_freeze(&cache->state->codec, item.object))
         Py_CLEAR(item.object);
     PyObject *object = item.object ? keep(cache, &item) : NULL;
     Py_DECREF(item.stored);

@@ -25,15 +25,22 @@ static bool add_type(PyObject *module, PyType_Spec *spec, PyTypeObject **into) {
     return added;
 }
 
+/* For a type whose instances the collector cannot see. If it owned the module, an open cache would
+ * keep the codec's classes, and so their modules' globals, from being finalized at exit. */
+static bool add_plain_type(PyObject *module, PyType_Spec *spec, PyTypeObject **into) {
+    *into = (PyTypeObject *)PyType_FromSpec(spec);
+    return *into && PyModule_AddType(module, *into) == 0;
+}
+
 static int module_exec(PyObject *module) {
     struct module_state *state = PyModule_GetState(module);
     state->holds = PySet_New(NULL);
     if (!state->holds || !add_type(module, &lock_spec, NULL))
         return -1;
     /* shmcache.codec takes its functions from here while codec_init is importing it. */
-    if (!add_type(module, &lock_file_spec, &state->lock_file_type) ||
+    if (!add_plain_type(module, &lock_file_spec, &state->lock_file_type) ||
         !add_type(module, &claim_spec, &state->claim_type) ||
-        !add_type(module, &memory_spec, &state->memory_type) ||
+        !add_plain_type(module, &memory_spec, &state->memory_type) ||
         !add_type(module, &engine_spec, &state->engine_type) ||
         !add_type(module, &cache_spec, &state->cache_type) ||
         !add_type(module, &raw_spec, &state->raw_type) || memo_exec(module, &state->memo) < 0 ||

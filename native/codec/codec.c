@@ -20,6 +20,7 @@ bool codec_init(struct codec *codec) {
     if (!import_name(module, name, &codec->field))                                                 \
     return false
     EACH_IMPORT(IMPORT);
+    codec->modules = Py_NewRef(PyImport_GetModuleDict());
     codec->datetime_api = PyCapsule_Import(PyDateTime_CAPSULE_NAME, 0);
     codec->plans = codec->datetime_api ? PyDict_New() : NULL;
     return codec->plans && intern("int", &codec->int_name) &&
@@ -31,6 +32,7 @@ bool codec_init(struct codec *codec) {
 int codec_traverse(struct codec *codec, visitproc visit, void *arg) {
 #define VISIT(field, module, name) Py_VISIT(codec->field)
     EACH_IMPORT(VISIT);
+    Py_VISIT(codec->modules);
     Py_VISIT(codec->plans);
     for (int index = 0; index < LAST_PLANS; index++)
         Py_VISIT(codec->last_plans[index]);
@@ -40,6 +42,7 @@ int codec_traverse(struct codec *codec, visitproc visit, void *arg) {
 void codec_clear(struct codec *codec) {
 #define CLEAR(field, module, name) Py_CLEAR(codec->field)
     EACH_IMPORT(CLEAR);
+    Py_CLEAR(codec->modules);
     Py_CLEAR(codec->int_name);
     Py_CLEAR(codec->is_safe_name);
     Py_CLEAR(codec->bit_length_name);

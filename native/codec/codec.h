@@ -66,6 +66,7 @@ struct codec {
 #define DECLARE(field, module, name) PyObject *field
     EACH_IMPORT(DECLARE);
 #undef DECLARE
+    PyObject *modules; /* sys.modules. Asking Python for it is fatal late in its shutdown. */
     PyObject *int_name;
     PyObject *is_safe_name;
     PyObject *bit_length_name;

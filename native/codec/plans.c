@@ -5,9 +5,9 @@
 #define MAX_PLANS 8192
 
 /* Follows the path from sys.modules through namespaces alone, so that nothing is imported. */
-static bool is_current(PyObject *plan) {
+static bool is_current(struct codec *codec, PyObject *plan) {
     PyObject *path = plan_item(plan, PLAN_PATH);
-    PyObject *found = PyDict_GetItemWithError(PyImport_GetModuleDict(), PyTuple_GET_ITEM(path, 0));
+    PyObject *found = PyDict_GetItemWithError(codec->modules, PyTuple_GET_ITEM(path, 0));
     for (Py_ssize_t index = 1; found && index < PyTuple_GET_SIZE(path); index++) {
         PyObject *names = PyType_Check(found)     ? ((PyTypeObject *)found)->tp_dict
                           : PyModule_Check(found) ? PyModule_GetDict(found)
@@ -23,7 +23,7 @@ static PyObject *find(struct codec *codec, PyObject **cell, PyObject *key, PyObj
     if (!key)
         return NULL;
     PyObject *plan = Py_XNewRef(PyDict_GetItemWithError(codec->plans, key));
-    if (unlikely(!plan || !is_current(plan))) {
+    if (unlikely(!plan || !is_current(codec, plan))) {
         Py_XSETREF(plan, PyErr_Occurred() ? NULL : PyObject_CallOneArg(make, argument));
         if (plan && PyDict_GET_SIZE(codec->plans) >= MAX_PLANS)
             PyDict_Clear(codec->plans);
@@ -42,9 +42,9 @@ static PyObject **cell_for(struct codec *codec, uint64_t hash) {
 }
 
 /* A new reference to the plan, or NULL if it is outdated. */
-static PyObject *if_current(PyObject *plan) {
+static PyObject *if_current(struct codec *codec, PyObject *plan) {
     Py_INCREF(plan);
-    if (unlikely(!is_current(plan)))
+    if (unlikely(!is_current(codec, plan)))
         Py_CLEAR(plan);
     return plan;
 }
@@ -52,7 +52,8 @@ static PyObject *if_current(PyObject *plan) {
 /* The plan keeps its subject alive, so no other object can take the address. */
 PyObject *plan_to_write(struct codec *codec, PyObject *subject) {
     PyObject **cell = cell_for(codec, (uintptr_t)subject * HASH_C1);
-    PyObject *plan = *cell && plan_item(*cell, PLAN_SUBJECT) == subject ? if_current(*cell) : NULL;
+    PyObject *plan =
+        *cell && plan_item(*cell, PLAN_SUBJECT) == subject ? if_current(codec, *cell) : NULL;
     return plan ? plan
                 : find(codec, cell, PyLong_FromVoidPtr(subject), codec->plan_to_write, subject);
 }
@@ -68,7 +69,7 @@ PyObject *plan_to_read(struct codec *codec, struct span description) {
     if (!description.length)
         return NULL;
     PyObject **cell = cell_for(codec, span_hash(description) + description.length * HASH_C1);
-    PyObject *plan = *cell && is_described(*cell, description) ? if_current(*cell) : NULL;
+    PyObject *plan = *cell && is_described(*cell, description) ? if_current(codec, *cell) : NULL;
     if (plan)
         return plan;
     PyObject *key =
