@@ -21,12 +21,13 @@ bool codec_init(struct codec *codec) {
     return false
     EACH_IMPORT(IMPORT);
     codec->modules = Py_NewRef(PyImport_GetModuleDict());
+#define INTERN(name)                                                                               \
+    if (!intern(#name, &codec->name##_name))                                                       \
+    return false
+    EACH_NAME(INTERN);
     codec->datetime_api = PyCapsule_Import(PyDateTime_CAPSULE_NAME, 0);
     codec->plans = codec->datetime_api ? PyDict_New() : NULL;
-    return codec->plans && intern("int", &codec->int_name) &&
-           intern("is_safe", &codec->is_safe_name) &&
-           intern("bit_length", &codec->bit_length_name) &&
-           intern("utcoffset", &codec->utcoffset_name);
+    return codec->plans;
 }
 
 int codec_traverse(struct codec *codec, visitproc visit, void *arg) {
@@ -43,10 +44,8 @@ void codec_clear(struct codec *codec) {
 #define CLEAR(field, module, name) Py_CLEAR(codec->field)
     EACH_IMPORT(CLEAR);
     Py_CLEAR(codec->modules);
-    Py_CLEAR(codec->int_name);
-    Py_CLEAR(codec->is_safe_name);
-    Py_CLEAR(codec->bit_length_name);
-    Py_CLEAR(codec->utcoffset_name);
+#define CLEAR_NAME(name) Py_CLEAR(codec->name##_name)
+    EACH_NAME(CLEAR_NAME);
     Py_CLEAR(codec->plans);
     for (int index = 0; index < LAST_PLANS; index++)
         Py_CLEAR(codec->last_plans[index]);

@@ -60,6 +60,15 @@ enum extension {
     action(unknown_safety, "shmcache.codec._extensions", "UNKNOWN_SAFETY");                        \
     action(has_attributes, "shmcache.codec.kinds", "has_attributes")
 
+/* The attributes that it asks for. Each is interned, in the field `NAME_name`. */
+#define EACH_NAME(action)                                                                          \
+    action(bit_length);                                                                            \
+    action(dtype);                                                                                 \
+    action(int);                                                                                   \
+    action(is_safe);                                                                               \
+    action(nbytes);                                                                                \
+    action(utcoffset)
+
 /* One for each interpreter. */
 struct codec {
     const void *datetime_api;
@@ -67,10 +76,9 @@ struct codec {
     EACH_IMPORT(DECLARE);
 #undef DECLARE
     PyObject *modules; /* sys.modules. Asking Python for it is fatal late in its shutdown. */
-    PyObject *int_name;
-    PyObject *is_safe_name;
-    PyObject *bit_length_name;
-    PyObject *utcoffset_name;
+#define DECLARE(name) PyObject *name##_name
+    EACH_NAME(DECLARE);
+#undef DECLARE
     PyObject *plans;        /* By a description's bytes, and by the address of a class or member. */
     PyObject *spare_buffer; /* A bytearray to pack into, free while nothing else refers to it. */
     PyObject *last_plans[LAST_PLANS];

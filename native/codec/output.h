@@ -82,6 +82,19 @@ SHM_INLINE bool put_length(struct output *out, uint64_t marker16, size_t length,
                                 : put_head(out, marker16 + 1, length, 4);
 }
 
+SHM_INLINE bool put_int64(struct output *out, int64_t number) {
+    uint64_t bits = (uint64_t)number;
+    if (number >= -32 && number < 128)
+        return put_head(out, bits, 0, 0);
+    if (number >= 0)
+        return bits <= UINT32_MAX ? put_length(out, 0xcd, bits, true)
+                                  : put_head(out, 0xcf, bits, 8);
+    return number >= INT8_MIN    ? put_head(out, 0xd0, bits, 1)
+           : number >= INT16_MIN ? put_head(out, 0xd1, bits, 2)
+           : number >= INT32_MIN ? put_head(out, 0xd2, bits, 4)
+                                 : put_head(out, 0xd3, bits, 8);
+}
+
 SHM_INLINE bool put_array_head(struct output *out, size_t count) {
     return count < 16 ? put_head(out, 0x90 + count, 0, 0) : put_length(out, 0xdc, count, false);
 }

@@ -37,8 +37,12 @@ SHM_INLINE bool leave(struct output *out) {
     return true;
 }
 
+/* pack_buffers.c */
+bool put_memoryview(struct output *out, PyObject *object);
+/* The ARRAY_PARTS items that follow its class. */
+bool put_ndarray(struct output *out, PyObject *array, PyObject *text_of_dtype);
+
 /* pack_scalars.c */
-bool put_block(struct output *out, PyObject *exporter);
 typedef bool (*putter)(struct output *out, PyObject *object);
 /* NULL unless it is exactly one of the scalar types that are not msgpack's own. */
 putter scalar_putter(const struct codec *codec, const PyTypeObject *type);

@@ -145,15 +145,13 @@ static bool put_ordered(struct output *out, PyObject *dict) {
 }
 
 static bool put_parts(struct output *out, PyObject *object, const struct mention *mention) {
-    PyObject *plan = mention->plan, *types = plan_item(plan, PLAN_PART_TYPES);
-    Py_ssize_t count = PyTuple_GET_SIZE(types);
+    PyObject *plan = mention->plan;
+    Py_ssize_t count = PyTuple_GET_SIZE(plan_item(plan, PLAN_PART_TYPES));
     bool is_mapping = plan_layout(plan) == LAYOUT_MAPPING;
     PyObject *parts = count ? PyObject_CallOneArg(plan_item(plan, PLAN_SPLIT), object) : NULL;
     bool done = (parts || !count) && put_class(out, mention, (size_t)count + is_mapping);
-    for (Py_ssize_t index = 0; done && index < count; index++) {
-        bool is_block = PyTuple_GET_ITEM(types, index) == (PyObject *)&PyMemoryView_Type;
-        done = (is_block ? put_block : put_value)(out, PyTuple_GET_ITEM(parts, index));
-    }
+    for (Py_ssize_t index = 0; done && index < count; index++)
+        done = put_value(out, PyTuple_GET_ITEM(parts, index));
     Py_XDECREF(parts);
     if (!done || !is_mapping)
         return done;
@@ -164,6 +162,9 @@ static bool put_instance(struct output *out, PyObject *object, const struct ment
     enum layout layout = plan_layout(mention->plan);
     if (layout == LAYOUT_RECORD)
         return put_record(out, object, mention);
+    if (layout == LAYOUT_ARRAY)
+        return put_class(out, mention, ARRAY_PARTS) &&
+               put_ndarray(out, object, plan_item(mention->plan, PLAN_SPLIT));
     if (!check_no_attributes(out, object, mention->plan))
         return false;
     if (layout != LAYOUT_TUPLE)

@@ -33,51 +33,10 @@ static bool put_binary(struct output *out, PyObject *bytes) {
            put_owned(out, bytes, PyBytes_AS_STRING(bytes), length);
 }
 
-/* A view of the exporter's bytes in C order, of a copy if they do not lie so. */
-static bool view_contiguous(struct output *out, PyObject *exporter, Py_buffer *view) {
-    if (PyObject_GetBuffer(exporter, view, PyBUF_INDIRECT) < 0)
-        return false;
-    bool fits = output_may_take(out, (size_t)view->len);
-    if (fits && PyBuffer_IsContiguous(view, 'C'))
-        return true;
-    PyBuffer_Release(view);
-    PyObject *copy = fits ? PyObject_CallMethod(exporter, "tobytes", NULL) : NULL;
-    bool done = copy && PyObject_GetBuffer(copy, view, PyBUF_SIMPLE) == 0;
-    Py_XDECREF(copy);
-    return done;
-}
-
-/* Writes the view if its head was written, and releases it either way. */
-static bool put_after_head(struct output *out, bool has_head, Py_buffer *view) {
-    if (!has_head)
-        PyBuffer_Release(view);
-    return has_head && put_buffer(out, view);
-}
-
-static bool put_memoryview(struct output *out, PyObject *object) {
-    Py_buffer view;
-    return view_contiguous(out, object, &view) &&
-           put_after_head(out, put_length(out, 0xc5, (size_t)view.len, true), &view);
-}
-
 static bool put_bytearray(struct output *out, PyObject *object) {
     size_t length = (size_t)PyByteArray_GET_SIZE(object);
     return put_extension_head(out, EXT_BYTEARRAY, length) &&
            put_bytes(out, PyByteArray_AS_STRING(object), length);
-}
-
-/* A large block is padded to an offset where any array may lie. Its head then has a fixed size. */
-bool put_block(struct output *out, PyObject *exporter) {
-    static const uint8_t zeros[BLOCK_ALIGNMENT];
-    const size_t head_bytes = 7;
-    Py_buffer view;
-    if (!view_contiguous(out, exporter, &view))
-        return false;
-    size_t length = (size_t)view.len;
-    size_t padding = length < LARGE_BYTES ? 0 : -(output_length(out) + head_bytes) % sizeof zeros;
-    bool has_head = put_head(out, 0xc9, 1 + padding + length, 4) &&
-                    put_head(out, EXT_BLOCK, padding, 1) && put_bytes(out, zeros, padding);
-    return put_after_head(out, has_head, &view);
 }
 
 /* Big-endian. Raises OverflowError if it does not fit. */

@@ -11,7 +11,9 @@
 /* A value may refer back to this many of the classes and members that it has described. */
 #define MAX_NUMBERED 256
 /* The most parts that a form has. */
-#define MAX_PARTS 4
+#define MAX_PARTS 2
+/* A dtype, a shape, an order and a block. */
+#define ARRAY_PARTS 4
 
 /* `Plan` in _classes.py, which documents them. */
 enum plan_item {
@@ -30,7 +32,14 @@ enum plan_item {
 };
 
 /* `Layout` in _forms.py. */
-enum layout { LAYOUT_RECORD, LAYOUT_TUPLE, LAYOUT_PARTS, LAYOUT_MAPPING, LAYOUT_MEMBER };
+enum layout {
+    LAYOUT_RECORD,
+    LAYOUT_TUPLE,
+    LAYOUT_PARTS,
+    LAYOUT_MAPPING,
+    LAYOUT_MEMBER,
+    LAYOUT_ARRAY
+};
 
 /* A model's fields_set is stored as one bit for each of this many fields, if that says it all. */
 #define FIELDS_SET_BITS 63

@@ -41,6 +41,13 @@ SHM_INLINE PyObject *get_any(struct input *in) {
 
 PyObject *get_value(struct input *in) { return get_any(in); }
 
+PyObject *get_exactly(struct input *in, PyTypeObject *type) {
+    PyObject *value = get_value(in);
+    if (value && !Py_IS_TYPE(value, type))
+        Py_CLEAR(value);
+    return value;
+}
+
 /* Records repeat their field names, and a remembered one needs no allocation and no hashing. */
 SHM_INLINE PyObject *get_key(struct input *in) {
     if (in->next == in->end || *in->next <= 0xa0 || *in->next >= 0xc0)

@@ -49,6 +49,8 @@ SHM_INLINE double real_of(uint64_t bits) {
 
 /* unpack.c */
 PyObject *get_value(struct input *in);
+/* A value of any other type is damage. */
+PyObject *get_exactly(struct input *in, PyTypeObject *type);
 /* Takes the next item only if it is a whole extension. */
 bool take_extension(struct input *in, struct extension_item *item);
 /* Each fills a new container, and gives it back or releases it. The container may be NULL. */
@@ -58,8 +60,9 @@ PyObject *fill_mapping(struct input *in, PyObject *dict);
 
 /* unpack_scalars.c */
 PyObject *get_scalar(struct input *in, const struct extension_item *item);
-/* Something with a writable buffer, in which an array may lie. */
-PyObject *get_block(struct input *in);
+
+/* unpack_arrays.c. Takes the items that follow the class. */
+PyObject *get_ndarray(struct input *in, PyObject *array_type, PyObject *dtype_of_text);
 
 /* unpack_objects.c */
 PyObject *get_member(struct input *in, const struct extension_item *mention);

@@ -110,31 +110,13 @@ static PyObject *get_tuple(struct input *in, PyObject *plan, size_t count) {
 #endif
 }
 
-/* numpy would ask anything else for its `__index__`. */
-static bool is_shape(PyObject *tuple) {
-    for (Py_ssize_t index = 0; index < PyTuple_GET_SIZE(tuple); index++)
-        if (!PyLong_CheckExact(PyTuple_GET_ITEM(tuple, index)))
-            return false;
-    return true;
-}
-
-static PyObject *get_part(struct input *in, PyObject *type) {
-    if (type == (PyObject *)&PyMemoryView_Type)
-        return get_block(in);
-    PyObject *part = get_value(in);
-    if (part &&
-        (!Py_IS_TYPE(part, (PyTypeObject *)type) || (PyTuple_Check(part) && !is_shape(part))))
-        Py_CLEAR(part);
-    return part;
-}
-
 static PyObject *get_joined(struct input *in, PyObject *plan, size_t count) {
     PyObject *types = plan_item(plan, PLAN_PART_TYPES), *parts[MAX_PARTS], *object = NULL;
     size_t taken = 0;
     if (count != (size_t)PyTuple_GET_SIZE(types) || count > MAX_PARTS)
         return NULL;
     for (; taken < count; taken++) {
-        parts[taken] = get_part(in, PyTuple_GET_ITEM(types, taken));
+        parts[taken] = get_exactly(in, (PyTypeObject *)PyTuple_GET_ITEM(types, taken));
         if (!parts[taken])
             break;
     }
@@ -165,6 +147,10 @@ static PyObject *get_by_plan(struct input *in, PyObject *plan, size_t count) {
         return get_joined(in, plan, count);
     case LAYOUT_MAPPING:
         return count ? fill_mapping(in, get_empty_mapping(in, plan, count - 1)) : NULL;
+    case LAYOUT_ARRAY:
+        if (count != ARRAY_PARTS)
+            return NULL;
+        return get_ndarray(in, plan_item(plan, PLAN_SUBJECT), plan_item(plan, PLAN_JOIN));
     default:
         return NULL;
     }

@@ -122,22 +122,3 @@ PyObject *get_scalar(struct input *in, const struct extension_item *item) {
         return PyObject_CallFunction(in->codec->decode_extension, "iy#", item->code, bytes, length);
     }
 }
-
-PyObject *get_block(struct input *in) {
-    struct extension_item item;
-    if (!take_extension(in, &item) || item.code != EXT_BLOCK || !item.payload.length ||
-        item.payload.bytes[0] >= item.payload.length)
-        return NULL;
-    size_t skipped = 1u + item.payload.bytes[0];
-    const char *bytes = (const char *)item.payload.bytes + skipped;
-    Py_ssize_t length = (Py_ssize_t)(item.payload.length - skipped);
-    /* An array that lies in the data keeps all of it alive, so it must be a good part of it. */
-    if (!PyByteArray_Check(in->data) || length < LARGE_BYTES || length < Py_SIZE(in->data) / 4 ||
-        (uintptr_t)bytes % BLOCK_ALIGNMENT)
-        return PyByteArray_FromStringAndSize(bytes, length);
-    Py_ssize_t start = bytes - PyByteArray_AS_STRING(in->data);
-    PyObject *whole = PyMemoryView_FromObject(in->data);
-    PyObject *block = whole ? PySequence_GetSlice(whole, start, start + length) : NULL;
-    Py_XDECREF(whole);
-    return block;
-}

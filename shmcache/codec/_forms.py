@@ -13,6 +13,7 @@ class Layout(IntEnum):
     PARTS = 2  # What `split` returns.
     MAPPING = 3  # The same, then a map of the items. `join`, or else `dict`, makes it empty.
     MEMBER = 4  # Nothing: it is an enum's member, which the reader already has.
+    ARRAY = 5  # A dtype, a shape, an order and a block. `split` and `join` convert the dtype.
 
 
 class Form(NamedTuple):
@@ -23,8 +24,7 @@ class Form(NamedTuple):
     traits: tuple[str, ...] = ()
     # For each field of a record, its slot's descriptor, or None if it is in `__dict__`.
     slots: tuple[object, ...] = ()
-    # The exact type of each part, which is checked before `join` sees it. `memoryview` stands for
-    # any buffer, and a `tuple` holds only ints.
+    # The exact type of each part, which is checked before `join` sees it.
     part_types: tuple[type, ...] = ()
-    split: Callable[[Any], tuple[Any, ...]] | None = None
+    split: Callable[[Any], Any] | None = None
     join: Callable[..., Any] | None = None

@@ -14,7 +14,7 @@ from shmcache.codec._forms import Form, Layout
 
 # Never an object dtype, whose bytes are pointers, nor text that numpy would evaluate.
 _SIMPLE_DTYPE = re.compile(r"[<>|][biufcmMSUV]\d{1,10}(\[([1-9]\d{0,9})?[a-zA-Z]{1,2}\])?")
-_ARRAY_PARTS = (str, tuple, bool, memoryview)
+_MAX_REMEMBERED = 256
 # By dtype character, the scalars that a Python value holds exactly, and how to get that value.
 _AS_PYTHON: dict[str, tuple[type, Any]] = {
     "?": (bool, bool),
@@ -31,12 +31,40 @@ def _numpy() -> Any:
     return importlib.import_module("numpy")
 
 
+class _Remembered(dict[Any, Any]):
+    """Like `lru_cache`, it answers without a Python frame. It keeps only what is not structured,
+    since the names of a structured dtype can be assigned to."""
+
+    def __init__(self, convert: Callable[[Any], tuple[Any, bool]]) -> None:
+        self._convert = convert
+
+    def __missing__(self, key: Any) -> Any:
+        answer, is_structured = self._convert(key)
+        if len(self) >= _MAX_REMEMBERED:
+            self.clear()
+        return answer if is_structured else self.setdefault(key, answer)
+
+
+def _to_text(dtype: Any) -> tuple[str, bool]:
+    if dtype.names is None:
+        return _simple_text(dtype), False
+    return json.dumps(_describe(dtype)), True
+
+
+def _to_dtype(text: str) -> tuple[Any, bool]:
+    return (_dtype_maker(text)(), True) if text.startswith("{") else (_simple_dtype(text), False)
+
+
+TEXTS = _Remembered(_to_text)
+_DTYPES = _Remembered(_to_dtype)
+
+
 def form_of(cls: type) -> Form | None:
     numpy = sys.modules.get("numpy")
     if numpy is None or not hasattr(numpy, "sctypeDict"):
         return None
     if cls is numpy.ndarray:
-        return Form("ndarray", Layout.PARTS, (), (), (), _ARRAY_PARTS, _split_array, join_array)
+        return Form("ndarray", Layout.ARRAY, split=TEXTS.__getitem__, join=_DTYPES.__getitem__)
     if all(cls is not each for each in numpy.sctypeDict.values()) or cls is numpy.object_:
         return None
     scalar = Form("numpy scalar", Layout.PARTS)
@@ -51,33 +79,21 @@ def form_of(cls: type) -> Form | None:
         return value
 
     def split(value: Any) -> tuple[str, bytes]:
-        return _dtype_text(value.dtype), value.tobytes()
+        return TEXTS[value.dtype], value.tobytes()
 
     return scalar._replace(part_types=(str, bytes), split=split, join=join)
-
-
-def _split_array(array: Any) -> tuple[str, tuple[int, ...], bool, Any]:
-    fortran = array.flags.fnc
-    return _dtype_text(array.dtype), array.shape, fortran, array.T if fortran else array
 
 
 def join_array(text: str, shape: tuple[int, ...], fortran: bool, data: Any) -> Any:
     """An array that lies in `data`."""
     if -1 in shape:  # numpy would divide by the size of an item, which may be 0.
         raise ValueError("an array has a negative length")
-    dtype = _dtype_maker(text)() if text[:1] == "{" else _simple_dtype(text)
-    array = _numpy().ndarray(shape, dtype, data, 0, None, "F" if fortran else "C")
+    array = _numpy().ndarray(shape, _DTYPES[text], data, 0, None, "F" if fortran else "C")
     if array.nbytes != len(data):
         raise ValueError("an array's data does not fit its shape")
     return array
 
 
-def _dtype_text(dtype: Any) -> str:
-    # A structured dtype is never remembered, since its names can be assigned to.
-    return _simple_text(dtype) if dtype.names is None else json.dumps(_describe(dtype))
-
-
-@functools.lru_cache(256, typed=True)
 def _simple_text(dtype: Any) -> str:
     text: str = dtype.str
     if dtype.hasobject or not _SIMPLE_DTYPE.fullmatch(text) or _simple_dtype(text) != dtype:
@@ -89,7 +105,7 @@ def _describe(dtype: Any) -> object:
     if dtype.subdtype:
         return [_describe(dtype.base), dtype.shape]
     if dtype.names is None:
-        return _simple_text(dtype)
+        return TEXTS[dtype]
     fields = [dtype.fields[name] for name in dtype.names]
     titles = [field[2] if len(field) > 2 else None for field in fields]
     if dtype.type.__name__ != "void" or not all(isinstance(t, str | None) for t in titles):
@@ -104,7 +120,6 @@ def _describe(dtype: Any) -> object:
     }
 
 
-@functools.lru_cache(256)
 def _simple_dtype(text: str) -> Any:
     if not _SIMPLE_DTYPE.fullmatch(text):
         raise ValueError("not a dtype")
@@ -113,7 +128,7 @@ def _simple_dtype(text: str) -> Any:
 
 @functools.lru_cache(256)
 def _dtype_maker(text: str) -> Callable[[], Any]:
-    """Each array gets a structured dtype of its own, since its names can be assigned to."""
+    """Each array gets a structured dtype of its own."""
     try:
         return _maker(json.loads(text))
     except RecursionError:
@@ -124,7 +139,8 @@ def _maker(description: Any) -> Callable[[], Any]:
     make = _numpy().dtype
     match description:
         case str():
-            return functools.partial(_simple_dtype, description)
+            simple = _simple_dtype(description)
+            return lambda: simple
         case [base, list(shape)]:
             make_base = _maker(base)
             return lambda: make((make_base(), tuple(shape)))

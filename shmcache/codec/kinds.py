@@ -49,9 +49,9 @@ def state_of(value: Any) -> Any:
         raise has_attributes(value)
     if form.layout is Layout.TUPLE:
         return tuple(tuple.__iter__(value))
+    if form.layout is Layout.ARRAY:  # Equal arrays may lie differently in memory.
+        return _numpy.TEXTS[value.dtype], value.shape, value.tobytes()
     parts = form.split(value) if form.split else ()
-    if form.kind == "ndarray":  # Equal arrays may lie differently in memory.
-        return *parts[:2], value.tobytes()
     if form.kind == "OrderedDict":
         return tuple(OrderedDict.items(value))
     return (*parts, dict(dict.items(value))) if form.layout is Layout.MAPPING else parts
