@@ -148,7 +148,7 @@ class Files:
     def create_memory(self, path: str, size: int, access: Access, header: bytes) -> Memory:
         """Every page is reserved now, so that a full file system cannot end in SIGBUS later."""
         Trust(owner=access.uid).check_if_present(path)
-        with self._explaining_no_space(size), access.explaining_refusal():
+        with self.explaining_no_space(size), access.explaining_refusal():
             if _free_bytes(self.directory) < size:
                 raise OSError(errno.ENOSPC, "")
             return create_file(os.fsencode(path), size, access, header)
@@ -165,7 +165,7 @@ class Files:
             status = trust.check_if_present(path)
             if not status or not status.st_size:
                 remove(path, status)
-                with self._explaining_no_space(geometry.size), _as_os_errors(path):
+                with self.explaining_no_space(geometry.size), _as_os_errors(path):
                     name = self.semaphore_name(index)
                     posix_ipc.Semaphore(name, posix_ipc.O_CREAT, 0o600).close()
             trust.check(path, status := os.lstat(path))
@@ -188,7 +188,7 @@ class Files:
                     remove_file(Judged.of(path, status), os.fsencode(self.region))
 
     @contextlib.contextmanager
-    def _explaining_no_space(self, size: int) -> Iterator[None]:
+    def explaining_no_space(self, size: int) -> Iterator[None]:
         try:
             yield
         except OSError as error:

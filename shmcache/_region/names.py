@@ -191,7 +191,8 @@ def _try_to_mend(files: Files, trust: Trust, options: RegionOptions | None) -> R
     had_lock = status_of(files.lock) is not None
     lock_file = _await_lock_file(files, trust)
     with Claim(lock_file, layout.NAME_BYTE, reentrant=True) as claim:
-        if not claim.take() or inode_of(files.lock) != lock_file.inode():
+        taken = claim.take() if status or not options else _take_to_create(files, claim, options)
+        if not taken or inode_of(files.lock) != lock_file.inode():
             return None
         try:
             if _mend(files, trust, lock_file, replace=bool(options)):
@@ -201,6 +202,18 @@ def _try_to_mend(files: Files, trust: Trust, options: RegionOptions | None) -> R
             return _create(files, trust, lock_file, options)
         finally:
             _tidy(files, lock_file, made_lock=not had_lock)
+
+
+def _take_to_create(files: Files, claim: Claim, options: RegionOptions) -> bool:
+    """A claim that is not pinned is written in the lock file, so it is the first to need room."""
+    with files.explaining_no_space(options.plan().size):
+        try:
+            return claim.take()
+        except OSError as error:
+            lock = status_of(files.lock)
+            if error.errno == errno.ENOSPC and lock and not lock.st_size:
+                remove_file(Judged.of(files.lock, lock), os.fsencode(files.region))
+            raise
 
 
 def _mend(files: Files, trust: Trust, lock_file: LockFile, *, replace: bool) -> bool:

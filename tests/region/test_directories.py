@@ -361,6 +361,19 @@ def test_a_holder_whose_first_thread_has_ended_is_alive(home, no_pins):
 
 
 @pytest.mark.slow
+def test_a_full_disk_is_explained_where_even_a_claim_needs_room(tmp_path, no_pins):
+    def create():
+        package = builds.switch_to(no_pins)
+        mount("tmpfs", tmp_path, "tmpfs", options="size=1m")
+        (tmp_path / "filler").write_bytes(bytes(1 << 20))
+        with pytest.raises(OSError, match=r"\(0 bytes\) free.*another directory"):
+            package.Cache("app", "1MB", directory=tmp_path)
+        return os.listdir(tmp_path)
+
+    assert with_private_mounts(create) == ["filler"]
+
+
+@pytest.mark.slow
 def test_a_new_lock_file_never_passes_for_a_removed_one(home, no_pins):
     def replace():
         cache = builds.switch_to(no_pins).Cache("app", "1MB", directory=home)

@@ -18,6 +18,7 @@ from situations import ALICE, become, needs_root, needs_waitid, region_path, sta
 
 import shmcache
 from shmcache import Cache, LockTimeout, layout
+from shmcache._native import LINUX_CALLS
 
 pytestmark = needs_waitid
 
@@ -209,6 +210,7 @@ def name_is_locked(name):
     return False
 
 
+@pytest.mark.skipif(not LINUX_CALLS, reason="only a pinned lock outlasts its descriptors")
 @each_meddling
 def test_a_meddling_creator_keeps_the_name_until_it_dies(name, meddle):
     def create(pause):

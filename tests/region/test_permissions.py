@@ -93,6 +93,8 @@ def test_root_creates_and_resizes_a_cache_for_its_owner(name):
 @needs_root
 @pytest.mark.parametrize("step", range(3), ids=["lock", "semaphore", "region"])
 def test_the_owner_waits_while_root_is_handing_a_file_over(name, step):
+    if step == 1 and not HAS_SEMAPHORES:
+        pytest.skip("only a cache in /dev/shm has semaphores")
     handing_over, waiting = Flag(), Flag()
 
     def create():
