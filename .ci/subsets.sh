@@ -1,0 +1,36 @@
+# shellcheck shell=bash disable=SC2034
+# The parts of the suite that run again on other builds. The default Python runs all of it.
+
+# All that these tests need besides the project's dependencies. They skip what needs more.
+SUBSET_PACKAGES=(cachetools hypothesis pytest pytest-timeout tzdata)
+
+# Everywhere, without the tests marked slow.
+CORE=(
+    tests/cache/test_{expiry,handles,operations}.py
+    tests/engine/test_concurrency.py
+    tests/region/test_region_image.py
+)
+
+# On each other Python, likewise: what leans on the interpreter, its C API or its library.
+INTERPRETER=(
+    tests/cache/test_{gil,key_kinds,no_copy}.py
+    tests/cli/test_cli_entries.py
+    tests/{codec,memo,snapshot}
+    tests/region/test_meddling.py::test_two_interpreters_of_one_process_follow_resizes
+)
+
+# With the branches that macOS takes, likewise: what leans on files and locks.
+FILES=(
+    tests/cli/test_cli_caches.py
+    tests/engine/test_locks.py
+    tests/locks
+    tests/memo/test_loads.py
+    tests/region/test_{containers,directories,lifetime,meddling,permissions,resize}.py
+)
+
+# With those branches too, though they are slow.
+KILLS=(
+    tests/engine/test_crash_points.py
+    tests/engine/test_storm.py
+    -k "test_a_kill_ or test_a_write_killed or (test_random_kills and noeviction)"
+)
