@@ -1,73 +1,202 @@
-"""A hit through the memoize decorator, beside warp-cache's shared decorator."""
+"""Calls through the memoize decorator, beside warp-cache's shared decorator, and `get_or_load`."""
 
+import asyncio
+import random
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from itertools import cycle, islice
+from contextlib import ExitStack
+from dataclasses import dataclass
+from datetime import date, timedelta
+from itertools import count, cycle, islice
 from pathlib import Path
-from typing import Any
+from statistics import geometric_mean
+from types import FunctionType
+from typing import Any, NamedTuple
+from uuid import UUID
 
 from bench.harness import Batch, Run, elapsed_ns, measure
 from bench.peers import OURS, WARP
-from bench.results import Finding, Row, Table
-from bench.workload import TTL_SECONDS, make_keys, require, scratch_cache, unique_name, value_for
+from bench.results import Check, Finding, Row, Table
+from bench.workload import TTL_SECONDS, make_key, require, scratch_cache, unique_name, value_for
+from shmcache import Cache
 
-HITS = Table("memoize", "nanoseconds per call")
+CALLS = Table("memoize", "nanoseconds per call")
+EXTRAS = Table("memoize-extras", "nanoseconds per hit", peers=False)
 _ARGUMENTS = 1000
-
-Function = Callable[[Any], bytes]
-
-
-@contextmanager
-def _ours(function: Function, run: Run) -> Iterator[Function]:
-    with scratch_cache(run.memory_bytes) as cache:
-        yield cache.memoize(TTL_SECONDS, name="shop.catalogue.product_page")(function)
+_VALUE = value_for("page")
+_BY_HAND = "by hand"
+# How near to its parts a call must come, to have added only its own.
+_OWN_CALL_LIMIT = 1.3
 
 
-@contextmanager
-def _warp(function: Function, run: Run) -> Iterator[Function]:
+class Shape(NamedTuple):
+    label: str
+    call: str  # Of `f`, with the argument `x`.
+    argument: Callable[[int], object] = int
+    limit: float | None = 1.0
+    key_bytes: int = 64  # Of warp-cache's slots, which are fastest when they are small.
+    stale_ttl: int | None = None
+
+
+SHAPES = [
+    Shape("an int", "f(x)"),
+    Shape("a str", "f(x)", make_key),
+    Shape("a non-ASCII str", "f(x)", "café {}".format),
+    Shape("a 300-character str", "f(x)", "{:q<300}".format, 1.5, 320),
+    Shape("bytes", "f(x)", lambda n: make_key(n).encode()),
+    Shape("a price", "f(x)", lambda n: n / 100, 1.5),
+    Shape("a float of 17 digits", "f(x)", lambda n: random.Random(n).random(), 1.5),
+    Shape("a float with an exponent", "f(x)", lambda n: n * 1.1e-15, 1.5),
+    Shape("an int and None", "f(x, None)"),
+    Shape("an int and True", "f(x, True)"),
+    Shape("a tuple", "f(x)", lambda n: (n, 2)),
+    Shape("a keyword", "f(x, c=2)"),
+    Shape("a mix", "f(x, 'EUR', c=(True, None, 7))", key_bytes=128),
+    Shape("an int, with stale_ttl", "f(x)", stale_ttl=60),
+    Shape("a keyword, with stale_ttl", "f(x, c=2)", stale_ttl=60),
+    Shape("a UUID", "f(x)", lambda n: UUID(int=n * 7919**8), None, 128),
+    Shape("a date", "f(x)", lambda n: date.min + timedelta(n), None, 128),
+]
+
+
+def page(a: object, b: object = "", c: object = 0) -> bytes:
+    return _VALUE
+
+
+def _same(a: object) -> object:
+    return a
+
+
+def _identify(self: Any, a: object) -> object:
+    return self.number, a
+
+
+async def _awaited_page(a: object, b: object = "", c: object = 0) -> bytes:
+    return _VALUE
+
+
+def _loop(call: str, **names: object) -> Callable[[Sequence[Any]], Any]:
+    """Compiles the call as a user would write it. The loop returns its last result."""
+    awaits = call.startswith("await")
+    source = f"def loop(arguments):\n for x in arguments: result = {call}\n return result"
+    exec("async " * awaits + source, names)
+    loop: Any = names["loop"]
+    return (lambda arguments: asyncio.run(loop(arguments))) if awaits else loop
+
+
+def _memoized(peer: str, shape: Shape, run: Run, stack: ExitStack) -> Any:
+    if peer == OURS:
+        cache = stack.enter_context(scratch_cache(run.memory_bytes))
+        return cache.memoize(TTL_SECONDS, stale_ttl=shape.stale_ttl)(page)
     import warp_cache
 
-    name = function.__qualname__ = unique_name()
-    # The smallest slots that hold these keys and values, which are its fastest.
-    sizes = {"max_key_size": 24, "max_value_size": 112}
-    try:
-        yield warp_cache.cache(2 * _ARGUMENTS, TTL_SECONDS, "shared", **sizes)(function)
-    finally:
+    def remove() -> None:
         for path in Path("/dev/shm").glob(f"warp_cache_*_{name}_*"):
             path.unlink()
 
+    function = FunctionType(page.__code__, globals(), argdefs=page.__defaults__)
+    name = function.__qualname__ = unique_name()
+    stack.callback(remove)
+    sizes = {"max_key_size": shape.key_bytes, "max_value_size": 112}
+    return warp_cache.cache(4 * _ARGUMENTS, TTL_SECONDS, "shared", **sizes)(function)
 
-def _call_each(function: Function, arguments: Sequence[Any]) -> None:
-    for argument in arguments:
-        function(argument)
+
+def _arguments(shape: Shape) -> list[object]:
+    return [shape.argument(number) for number in range(100_000, 100_000 + _ARGUMENTS)]
 
 
-def _hits(peer: str, arguments: Sequence[Any], run: Run, stack: ExitStack) -> Batch:
-    computed = []
+def _hits(loop: Callable[..., Any], arguments: list[object], misses: Callable[[], int]) -> Batch:
+    loop(arguments)
+    require(loop(arguments) == _VALUE, "a result changed")
 
-    def page(argument: Any) -> bytes:
-        computed.append(argument)
-        return value_for(str(argument))
-
-    memoized = stack.enter_context((_ours if peer == OURS else _warp)(page, run))
-    _call_each(memoized, arguments)
-    require(all(memoized(a) == value_for(str(a)) for a in arguments), f"{peer} changed a result")
-
-    def batch(count: int) -> int:
-        elapsed = elapsed_ns(_call_each, memoized, list(islice(cycle(arguments), count)))
-        require(len(computed) == len(arguments), f"{peer} missed")
+    def batch(calls: int) -> int:
+        before = misses()
+        elapsed = elapsed_ns(loop, list(islice(cycle(arguments), calls)))
+        require(misses() == before, "a hit missed")
         return elapsed
 
     return batch
 
 
+def _shape_hits(function: Any, shape: Shape) -> Batch:
+    loop = _loop(shape.call, f=function)
+    batch = _hits(loop, _arguments(shape), lambda: function.cache_info().misses)
+    require(function.cache_info().misses == _ARGUMENTS, f"{shape.label}: calls shared a key")
+    return batch
+
+
+def _misses(function: Any) -> Batch:
+    loop, numbers = _loop("f(x)", f=function), count(100_000)
+
+    def batch(calls: int) -> int:
+        before = function.cache_info().misses
+        elapsed = elapsed_ns(loop, list(islice(numbers, calls)))
+        require(function.cache_info().misses == before + calls, "a miss hit")
+        return elapsed
+
+    return batch
+
+
+def _beside_warp(run: Run) -> Iterator[Finding]:
+    peers = [peer for peer in (OURS, WARP) if peer in run.peers]
+    ratios = []
+    for shape in SHAPES:
+        with ExitStack() as stack:
+            batches = {p: _shape_hits(_memoized(p, shape, run, stack), shape) for p in peers}
+            row = Row(CALLS, f"memoized hit, {shape.label}", run.time_calls(batches))
+        yield row
+        if shape.limit:
+            yield row.against(WARP, shape.limit)
+            ratios.append(row.ratio(WARP) or 0)
+    mean = geometric_mean(ratios) if all(ratios) else None
+    yield Check(f"memoized hit, geometric mean / {WARP}", mean, 0.7)
+    with ExitStack() as stack:
+        batches = {p: _misses(_memoized(p, SHAPES[0], run, stack)) for p in peers}
+        row = Row(CALLS, "memoized miss", run.time_calls(batches))
+    yield row
+    yield row.against(WARP, 6)
+
+
+def _beside_their_parts(run: Run, cache: Cache) -> Iterator[Finding]:
+    """Each call, and the same work written out with a plain hit."""
+    memoize = cache.memoize(TTL_SECONDS)
+    plain = memoize(page)
+
+    @dataclass
+    class Shop:
+        number: int
+        keyed = cache.memoize(TTL_SECONDS, key=_identify)(page)
+        method = memoize(page)
+
+        def by_hand(self, a: object) -> bytes:
+            return plain(self.number, a)
+
+    async def awaited_by_hand(a: object) -> bytes:
+        return plain(a)
+
+    names = {"f": plain, "shop": Shop(7), "same": _same, "identify": _identify, "cache": cache}
+    names |= {"keyed": cache.memoize(TTL_SECONDS, key=_same)(page), "load": lambda: _VALUE}
+    names |= {"awaited": memoize(_awaited_page), "by_hand": awaited_by_hand}
+    keys = _arguments(Shape("", "", make_key))
+    cache.set_many(dict.fromkeys(keys, _VALUE), TTL_SECONDS)
+    cases = {
+        "a key= function": ("keyed(x)", "f(same(x))"),
+        "a method with key=": ("shop.keyed(x)", "f(identify(shop, x))"),
+        "a dataclass's method": ("shop.method(x)", "shop.by_hand(x)"),
+        "a coroutine": ("await awaited(x)", "await by_hand(x)"),
+        "get_or_load, beside get": ("cache.get_or_load(x, load, ttl=60)", "cache.get(x)"),
+    }
+    for label, calls in cases.items():
+        batches = {
+            column: _hits(_loop(call, **names), keys, lambda: cache.stats().misses)
+            for column, call in zip((OURS, _BY_HAND), calls, strict=True)
+        }
+        row = Row(EXTRAS, f"a hit through {label}", run.time_calls(batches))
+        yield row
+        yield row.against(_BY_HAND, _OWN_CALL_LIMIT)
+
+
 @measure("memoize")
 def memoize(run: Run) -> Iterator[Finding]:
-    peers = [peer for peer in (OURS, WARP) if peer in run.peers]
-    cases = {"int": range(100_000, 100_000 + _ARGUMENTS), "str": make_keys(_ARGUMENTS)}
-    for kind, arguments in cases.items():
-        with ExitStack() as stack:
-            samples = run.time_calls({p: _hits(p, list(arguments), run, stack) for p in peers})
-        row = Row(HITS, f"memoized hit, one {kind} argument", samples)
-        yield row
-        yield row.against(WARP, 1)
+    yield from _beside_warp(run)
+    with scratch_cache(run.memory_bytes) as cache:
+        yield from _beside_their_parts(run, cache)
