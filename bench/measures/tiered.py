@@ -21,6 +21,7 @@ HITS = Table("tiered", "nanoseconds per call", peers=False)
 LAG = Table("lag", "microseconds", peers=False)
 _REDIS = "Redis"
 _PREFIX = "bench:"
+_STR_HIT = "`get`, `str` key"
 _TARGET = "Redis GET / local hit of a TieredCache"
 
 
@@ -39,6 +40,15 @@ def _hits(get: Callable[[Any], Any], expected: dict[Any, bytes]) -> Batch:
         return elapsed
 
     return batch
+
+
+def _fill(cache: Cache, get: Callable[[Any], Any], expected: dict[Any, bytes]) -> None:
+    """Reads until all are local hits. Word of a write may drop the first copy."""
+    while True:
+        misses = cache.stats().misses
+        require(all(get(key) == expected[key] for key in expected), "the tier changed a value")
+        if cache.stats().misses == misses:
+            return
 
 
 def _listen(cache: Cache, path: str, parent: Connection) -> None:
@@ -93,17 +103,28 @@ def tiered(run: Run) -> Iterator[Finding]:
     from shmcache.integrations.redis import TieredCache
 
     values = {key: value_for(key) for key in make_keys(1000)}
+    by_int = dict(enumerate(values.values()))
+    by_tuple = {("user", number): value for number, value in by_int.items()}
     with redis_server(run.memory_bytes) as path, scratch_cache(run.memory_bytes) as cache:
         client = redis.Redis(unix_socket_path=path, single_connection_client=True)
         remote = {(_PREFIX + key).encode(): value for key, value in values.items()}
         client.mset({**remote, _PREFIX + "lag": 0})
         with _listener(cache, path), TieredCache(cache, client, _PREFIX) as tier:
             lags = _lags_us(tier, client, run.scaled(2000))
-            require(tier.get_many(values) == values, "the tier changed a value")
-            samples = run.time_calls(
-                {OURS: _hits(tier.get, values), _REDIS: _hits(client.get, remote)}
-            )
-    yield Row(HITS, "hit", samples)
-    yield Check(_TARGET, paired_ratio(samples[_REDIS], samples[OURS]), 50, at_least=True)
+            tier.set_many({**by_int, **by_tuple})
+            calls: dict[str, tuple[Callable[[Any], Any], dict[Any, bytes]]] = {
+                _STR_HIT: (tier.get, values),
+                "`get`, `int` key": (tier.get, by_int),
+                "`get`, tuple key": (tier.get, by_tuple),
+                "`get_or_load`": (lambda key: tier.get_or_load(key, bytes), values),
+                "memoized call": (tier.memoize(name="f")(lambda key: values[key]), values),
+            }
+            for get, expected in calls.values():
+                _fill(tier.cache, get, expected)
+            batches = {label: _hits(*call) for label, call in calls.items()}
+            samples = run.time_calls({**batches, _REDIS: _hits(client.get, remote)})
+    for label in calls:
+        yield Row(HITS, label, {OURS: samples[label], _REDIS: samples[_REDIS]})
+    yield Check(_TARGET, paired_ratio(samples[_REDIS], samples[_STR_HIT]), 50, at_least=True)
     cuts = quantiles(lags, n=100)
     yield Row(LAG, "invalidation lag", {"p50": [cuts[49]], "p99": [cuts[98]], "max": [max(lags)]})

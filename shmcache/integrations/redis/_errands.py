@@ -10,6 +10,7 @@ import redis
 
 from shmcache._process.clocks import monotonic
 from shmcache._raw import RawCache
+from shmcache._types import Key
 from shmcache.integrations.redis._client import Server
 from shmcache.integrations.redis._troubles import is_outage
 from shmcache.integrations.redis._wire import Names, batches
@@ -95,11 +96,11 @@ class Probe(Errand):
 
 
 class Touches(Errand):
-    """Tells Redis of the copies in `used`. It sees no local hit, and would evict those first."""
+    """Tells Redis of the keys in `used`. It sees no local hit, and would evict those first."""
 
     def __init__(self, server: Server, names: Names) -> None:
         super().__init__(server)
-        self.used: set[str] = set()
+        self.used: set[Key] = set()
         self._names, self._seconds, self._logged = names, _TOUCH_SECONDS, False
 
     def start_if_due(self, cache: RawCache) -> None:
@@ -112,7 +113,7 @@ class Touches(Errand):
         keys = self.used.copy()
         self.used.clear()
         try:
-            for batch in batches(map(self._names.behind, keys)):
+            for batch in batches(map(self._names.remote, keys)):
                 self._server.read("TOUCH", *batch, patient=False)
         except (redis.RedisError, OSError) as error:
             if not is_outage(error) and not self._logged:

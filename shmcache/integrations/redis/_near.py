@@ -138,8 +138,11 @@ class NearCache:
             local = self._text_namespace + key if type(key) is str else self._names.copy(key)
             value = self._get(local, _MISSING) if copy else self._get(local, _MISSING, copy=False)
             if value is not _MISSING:
-                if len(self._used) < MAX_USED_KEYS:
-                    self._used.add(local)
+                try:  # As in `_copy`, without the cost of a call.
+                    if key not in self._used and len(self._used) < MAX_USED_KEYS:
+                        self._used.add(key)
+                except TypeError:
+                    pass
                 return value
             found = self._fetch([key], fill=True, copy=copy)[0]
         else:
@@ -268,10 +271,12 @@ class NearCache:
         return found
 
     def _copy(self, key: Key, count: bool, copy: bool) -> Found | None:
-        local = self._names.copy(key)
-        found = self._raw.read(local, count, copy)
-        if found and count and len(self._used) < MAX_USED_KEYS:
-            self._used.add(local)
+        found = self._raw.read(self._names.copy(key), count, copy)
+        try:
+            if found and count and len(self._used) < MAX_USED_KEYS:
+                self._used.add(key)
+        except TypeError:  # An object with `__index__` need not be hashable. It goes untouched.
+            pass
         return found and (found[0], found[2])
 
     def _fetch(
