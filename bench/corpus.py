@@ -9,6 +9,7 @@ import random
 from collections.abc import Callable
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
+from pathlib import Path
 from typing import Any, NamedTuple
 from uuid import UUID
 from zoneinfo import ZoneInfo
@@ -59,6 +60,17 @@ class Order:
 def shapes() -> dict[str, Any]:
     """Those that need numpy or pydantic are left out if it is missing."""
     return {label: make(random.Random(1)) for label, make in _MAKERS.items()}
+
+
+def unfavourable() -> dict[str, Any]:
+    """Values that suit pickle better: it stores a repeated object once, and we each time."""
+    rng = random.Random(1)
+    author = {"login": _text(rng, 1), "bio": _text(rng, 30), "teams": rng.sample(_WORDS, 5)}
+    return {
+        "100 rows that share one dict": [{"id": n, "author": author} for n in range(100)],
+        "100 paths": [Path("/srv", _text(rng, 1), f"{n}.png") for n in range(100)],
+        "100 numbers of 100 bits": [rng.getrandbits(100) for _ in range(100)],
+    }
 
 
 def _shape(label: str) -> Callable[[Maker], Maker]:

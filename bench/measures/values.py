@@ -5,7 +5,6 @@ import itertools
 import pickle
 import random
 from collections.abc import Iterator
-from contextlib import ExitStack
 from statistics import geometric_mean
 from typing import Any
 
@@ -15,13 +14,13 @@ from bench.peers import OURS, WARP
 from bench.results import Check, Finding, Row, Table
 from bench.store import Store
 from bench.workload import make_keys, require
+from shmcache.codec import pack
 
 GETS = Table("value-gets", "nanoseconds per get")
 SETS = Table("value-sets", "nanoseconds per set")
 LIMITS = Table("value-limits", "nanoseconds per call")
 ARRAYS = Table("value-arrays", "nanoseconds per call", peers=False)
 _KEYS = 1000
-_ROUNDS = 7
 _ARRAY_BYTES = 600_000
 _rng = random.Random(1)
 
@@ -58,14 +57,15 @@ def _compare(run: Run, ours: Store, value: Any) -> tuple[dict[str, list[float]],
     """The samples of get and of set."""
     # Room for warp-cache's framing, which for a tuple is not pickle's.
     value_bytes = len(pickle.dumps(value)) + 64
-    keys = make_keys(min(run.scaled(_KEYS), run.memory_bytes // 3 // value_bytes))
+    largest_bytes = max(value_bytes, len(pack(value, run.memory_bytes)))
+    keys = make_keys(min(run.scaled(_KEYS), run.memory_bytes // 3 // largest_bytes))
     ours.cache.clear()
     with run.stores([WARP], value_bytes=value_bytes) as rivals:
         stores = [ours, *rivals]
         for store in stores:
             store.load(dict.fromkeys(keys, value))
         return tuple(
-            run.time_calls({s.name: _calls(s, keys, value, operation) for s in stores}, _ROUNDS)
+            run.time_calls({s.name: _calls(s, keys, value, operation) for s in stores})
             for operation in ("get", "set")
         )
 
