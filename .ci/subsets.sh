@@ -4,6 +4,9 @@
 # All that these tests need besides the project's dependencies. They skip what needs more.
 SUBSET_PACKAGES=(cachetools hypothesis pytest pytest-timeout tzdata)
 
+# And those that test everyday objects.
+OBJECT_PACKAGES=(freezegun markupsafe numpy pydantic python-dateutil pytz)
+
 # Everywhere, without the tests marked slow.
 CORE=(
     tests/cache/test_{expiry,handles,operations}.py

@@ -3,24 +3,18 @@
 Each target allows only the documented errors, and what it accepts must survive a round trip.
 """
 
-import contextlib
 import io
 import struct
 import sys
 import zlib
 from collections.abc import Callable
-from datetime import UTC, date, datetime, time, timedelta, timezone
-from decimal import Decimal
 from pathlib import Path
-from uuid import UUID
 
 import atheris
-import msgpack
 
 with atheris.instrument_imports(include=["shmcache"]):
-    from shmcache import codec, units
-    from shmcache._native import CacheBase, RawBase
-    from shmcache.errors import CorruptCache, EntryTooLarge, SerializerError, SnapshotError
+    from shmcache import units
+    from shmcache.errors import EntryTooLarge, SnapshotError
     from shmcache.layout import Encoding
     from shmcache.snapshot import _format as snapshot_format
     from shmcache.snapshot._format import Record
@@ -68,30 +62,6 @@ def snapshot(data: bytes) -> None:
         assert read(written(records)) == records
 
 
-class Decoder(CacheBase):
-    """The C decoder of plain trees, with no region behind it."""
-
-    def _failure(self, status: int, detail: int) -> Exception:
-        return CorruptCache()
-
-
-def values(data: bytes) -> None:
-    with contextlib.suppress(CorruptCache):
-        plain = RawBase(Decoder()).decode(Encoding.MSGPACK, data)
-        assert repr(plain) == repr(msgpack.unpackb(data, strict_map_key=False))
-    try:
-        value = codec.unpack(data)
-    except (CorruptCache, SerializerError):
-        return
-    try:
-        packed = codec.pack(value, LIMIT)
-    except ValueError as error:
-        assert "nested" in str(error)
-        return
-    # Not the values themselves: a NaN is unequal to itself, and a set may change its order.
-    assert sorted(codec.pack(codec.unpack(packed), LIMIT)) == sorted(packed)
-
-
 def sizes(data: bytes) -> None:
     text = data.decode("utf-8", "surrogateescape")
     try:
@@ -115,17 +85,8 @@ RECORDS = [
     Record(b"bytes", Encoding.ASCII, b"a", 1, 2000),
     Record(-1, Encoding.INT, bytes(8), 1, 500),
 ]
-VALUES = [
-    {"name": "Ada", "scores": [1, -200, 2.5, None, True, b"x"]},
-    (1, {2}, frozenset({(3,)}), {(4,): 2**70}, bytearray(b"a")),
-    datetime(2020, 1, 2, tzinfo=UTC),
-    time(1, 2, tzinfo=timezone(timedelta(hours=1), "CET")),
-    [date(2020, 1, 2), timedelta(1), Decimal("1.5E+3"), UUID(int=1)],
-]
-ZONED_TIME = msgpack.packb(msgpack.ExtType(7, bytes(8) + b"\x03Europe/Paris"))
 TARGETS: dict[str, tuple[Callable[[bytes], None], list[bytes]]] = {
     "snapshot": (snapshot, [written([]), written(RECORDS)]),
-    "values": (values, [ZONED_TIME, *(codec.pack(value, LIMIT) for value in VALUES)]),
     "sizes": (sizes, [b"64MB", b"1.5 gib", b" .5k", b"4096", b"1h30m", b"250ms"]),
 }
 

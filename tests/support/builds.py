@@ -47,6 +47,7 @@ CRASH_POINTS = Variant("crash-points", ("-O2", "-DSHM_CRASH_POINTS"))
 NO_PINS = Variant("no-pins", ("-O0", "-DSHM_NO_PINS"))
 SANITIZED = Variant("sanitized", _SANITIZE)
 SANITIZED_PORTABLE = Variant("sanitized-portable", (*_SANITIZE, "-DSHM_PORTABLE"))
+FUZZED = Variant("fuzzed", ("-O1", "-g1", "-fsanitize=address,fuzzer-no-link"))  # Needs CC=clang.
 PORTABLE = Variant("portable", ("-O2", "-DSHM_PORTABLE"))  # The branches that macOS takes.
 STRICT = Variant("strict", ("-O2", "-Wall", "-Wextra", "-Wconversion", "-Wshadow", "-Werror"))
 RELEASE = Variant("release", ("-O0",), commit="1f75515")

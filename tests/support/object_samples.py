@@ -48,7 +48,7 @@ class HalfSlotted(Slotted):
 
 
 @dataclasses.dataclass
-class Derived(abc.ABC):  # noqa: B024
+class Derived(abc.ABC):
     width: int
     scale: dataclasses.InitVar[int]
     never_set: int = dataclasses.field(init=False, repr=False, compare=False)

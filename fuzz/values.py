@@ -1,0 +1,62 @@
+"""Fuzzes the codec: `values.py CORPUS [libFuzzer's options]`, as fuzz/run starts it.
+
+The C decoder may raise only the documented errors. What it accepts, the independent reader must
+accept too, and it must survive a round trip.
+"""
+
+import contextlib
+import logging
+import sys
+from pathlib import Path
+
+import atheris
+import msgpack
+from object_samples import OBJECTS
+from value_samples import SAMPLES
+
+from shmcache import codec
+from shmcache._native import CacheBase, RawBase
+from shmcache.codec import reader
+from shmcache.errors import CorruptCache, SerializerError
+from shmcache.layout import Encoding
+
+LIMIT = 1 << 20
+
+
+class Decoder(CacheBase):
+    """The decoder of a handle, with no region behind it."""
+
+    def _failure(self, status: int, detail: int) -> Exception:
+        return CorruptCache()
+
+
+def values(data: bytes) -> None:
+    with contextlib.suppress(CorruptCache):
+        plain = RawBase(Decoder()).decode(Encoding.MSGPACK, data)
+        assert repr(plain) == repr(msgpack.unpackb(data, strict_map_key=False))
+    try:
+        value = codec.unpack(data)
+    except (CorruptCache, SerializerError):
+        return
+    reader.read(data)
+    try:
+        packed = codec.pack(value, LIMIT)
+    except ValueError as error:
+        assert "nested" in str(error)
+        return
+    # Not the values themselves: a NaN is unequal to itself, and a set may change its order.
+    assert sorted(codec.pack(codec.unpack(packed), LIMIT)) == sorted(packed)
+
+
+def main() -> None:
+    logging.disable()  # Each missing class is a warning.
+    groups = [*SAMPLES.values(), *OBJECTS.values()]
+    parts = [part for group in groups if type(group) is list for part in group]
+    for number, seed in enumerate([*groups, *parts]):
+        Path(sys.argv[1], f"seed-{number}").write_bytes(codec.pack(seed, LIMIT))
+    atheris.Setup(sys.argv, values)
+    atheris.Fuzz()
+
+
+if __name__ == "__main__":
+    main()
