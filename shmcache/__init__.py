@@ -36,7 +36,7 @@ from shmcache.errors import (
     UntrustedCache,
 )
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "UNCHANGED",
