@@ -185,13 +185,14 @@ def _try_to_mend(files: Files, trust: Trust, options: RegionOptions | None) -> R
         if status.st_size:
             find(files, files.region, trust)
     elif options:
+        size = options.plan().size  # Bad options are refused before any file is made.
         directories.make(files.directory, *_access(trust, options))
     else:
         raise _not_found(files)
     had_lock = status_of(files.lock) is not None
     lock_file = _await_lock_file(files, trust)
     with Claim(lock_file, layout.NAME_BYTE, reentrant=True) as claim:
-        taken = claim.take() if status or not options else _take_to_create(files, claim, options)
+        taken = claim.take() if status else _take_to_create(files, claim, size)
         if not taken or inode_of(files.lock) != lock_file.inode():
             return None
         try:
@@ -204,9 +205,9 @@ def _try_to_mend(files: Files, trust: Trust, options: RegionOptions | None) -> R
             _tidy(files, lock_file, made_lock=not had_lock)
 
 
-def _take_to_create(files: Files, claim: Claim, options: RegionOptions) -> bool:
+def _take_to_create(files: Files, claim: Claim, size: int) -> bool:
     """A claim that is not pinned is written in the lock file, so it is the first to need room."""
-    with files.explaining_no_space(options.plan().size):
+    with files.explaining_no_space(size):
         try:
             return claim.take()
         except OSError as error:
