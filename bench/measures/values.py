@@ -38,7 +38,7 @@ def _calls(store: Store, keys: list[Any], value: Any, operation: str) -> Batch:
     def batch(count: int) -> int:
         chosen = _rng.choices(keys, k=count)
         if operation == "set":
-            write(chosen[-1:], value[:0] if hasattr(value, "dtype") else None)
+            write(chosen[-1:], 0 * value if hasattr(value, "dtype") else None)
         elapsed = elapsed_ns(loop, chosen, value)
         _verify(store, chosen[-1], value)
         return elapsed
@@ -92,6 +92,17 @@ def values(run: Run) -> Iterator[Finding]:
             yield from (Row(LIMITS, f"get {label}", got), Row(LIMITS, f"set {label}", stored))
 
 
+def _cold_copies(value: Any, memory_bytes: int) -> Batch:
+    """By turns to as much memory as the cache has, which is where a ring must write."""
+    places = itertools.cycle([value.copy() for _ in range(memory_bytes // value.nbytes)])
+
+    def copy(count: int) -> None:
+        for place in itertools.islice(places, count):
+            place[:] = value
+
+    return lambda count: elapsed_ns(copy, count)
+
+
 @measure("array")
 def array(run: Run) -> Iterator[Finding]:
     labels = {operation: f"{operation} a 600 KB array" for operation in ("get", "set")}
@@ -111,5 +122,7 @@ def array(run: Run) -> Iterator[Finding]:
         for operation, label in labels.items():
             batches = {OURS: _calls(ours, keys, value, operation)}
             batches["one copy"] = _calls(bare, keys, value, operation)
+            if operation == "set":
+                batches["one copy to cold memory"] = _cold_copies(value, run.memory_bytes)
             row = Row(ARRAYS, label, run.time_calls(batches))
             yield from (row, row.against("one copy", 1.2))

@@ -7,6 +7,37 @@
  * the tail that freed it. */
 SHM_INLINE void before_reuse(void) { atomic_thread_fence(memory_order_release); }
 
+/* The head's bytes were last used a lap ago, so an ordinary store first fetches each line from
+ * memory. From this size on, a copy goes past the processor's caches, and saves that. */
+#define STREAM_BYTES (256 * 1024)
+
+SHM_INLINE void copy_in(uint8_t *into, const uint8_t *from, size_t length) {
+#ifdef HAS_SSE2
+    if (unlikely(length >= STREAM_BYTES)) {
+        size_t at = -(uintptr_t)into % 64;
+        memcpy(into, from, at);
+        /* Only these fences order such stores: after the tail's, and before the slot's. */
+        _mm_sfence();
+        for (size_t stop = at + (length - at) / 64 * 64; at < stop; at += sizeof(__m128i))
+            _mm_stream_si128((void *)(into + at), _mm_loadu_si128((const void *)(from + at)));
+        _mm_sfence();
+        into += at, from += at, length -= at;
+    }
+#endif
+    memcpy(into, from, length);
+}
+
+static void ring_write(const struct shm_segment *segment, uint64_t offset, const void *from,
+                       uint64_t length) {
+    uint64_t first = u64_min(length, segment->ring_bytes - offset);
+    crash_point();
+    copy_in(segment->ring + offset, from, first);
+    if (unlikely(first < length)) {
+        crash_point();
+        copy_in(segment->ring, (const uint8_t *)from + first, length - first);
+    }
+}
+
 static void put_spliced(const struct shm_segment *segment, uint64_t offset,
                         const struct shm_value *value) {
     const struct shm_splice *splice = value->splice;
@@ -55,7 +86,7 @@ void ring_put_entry(const struct shm_segment *segment, const struct shm_entry *e
     else if (unlikely(value->splice))
         put_spliced(segment, entry_value_offset(segment, entry), value);
     else
-        memcpy(start + ENTRY_HEADER_BYTES + key->length, value->bytes, value->length);
+        copy_in(start + ENTRY_HEADER_BYTES + key->length, value->bytes, value->length);
 }
 
 void ring_copy_entry(const struct shm_segment *segment, const struct shm_entry *entry,

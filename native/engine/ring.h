@@ -5,6 +5,11 @@
 
 #include "engine.h"
 
+#if defined(__SSE2__) && !defined(SHM_PORTABLE)
+#include <emmintrin.h>
+#define HAS_SSE2
+#endif
+
 /* An entry's header, read into private memory. */
 struct shm_entry {
     uint64_t offset;
@@ -68,19 +73,6 @@ SHM_INLINE void ring_read(const struct shm_segment *segment, uint64_t offset, vo
     } else {
         memcpy(into, segment->ring + offset, first);
         memcpy((uint8_t *)into + first, segment->ring, length - first);
-    }
-}
-
-SHM_INLINE void ring_write(const struct shm_segment *segment, uint64_t offset, const void *from,
-                           uint64_t length) {
-    uint64_t first = segment->ring_bytes - offset;
-    crash_point();
-    if (likely(length <= first)) {
-        memcpy(segment->ring + offset, from, length);
-    } else {
-        memcpy(segment->ring + offset, from, first);
-        crash_point();
-        memcpy(segment->ring, (const uint8_t *)from + first, length - first);
     }
 }
 

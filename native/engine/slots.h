@@ -5,11 +5,6 @@
 
 #include "ring.h"
 
-#if defined(__SSE2__) && !defined(SHM_PORTABLE)
-#include <emmintrin.h>
-#define SLOTS_SSE2
-#endif
-
 SHM_INLINE uint64_t key_tag(const struct shm_key *key) {
     return (key->hash.high | SLOT_TAKEN) & SLOT_TAG_MASK;
 }
@@ -24,7 +19,7 @@ SHM_INLINE shm_word *key_bucket(const struct shm_segment *segment, const struct 
 /* A bit for each slot whose upper half equals `wanted` under `mask`. Without the lock this is only
  * a filter: load the slot again before using it. */
 SHM_INLINE unsigned bucket_match(const shm_word *bucket, uint64_t mask, uint64_t wanted) {
-#ifdef SLOTS_SSE2
+#ifdef HAS_SSE2
     const float *lanes = (const float *)(const void *)bucket;
     __m128i masks = _mm_set1_epi32((int)high_half(mask)),
             tags = _mm_set1_epi32((int)high_half(wanted));
