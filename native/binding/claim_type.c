@@ -47,7 +47,7 @@ static PyObject *give(LockFileObject *self, PyObject *object) {
                                                : PyErr_SetFromErrno(PyExc_OSError);
 }
 
-static PyObject *raise_claim_failure(void) {
+PyObject *raise_claim_failure(void) {
     if (errno != EACCES)
         return PyErr_SetFromErrno(PyExc_OSError);
     PyObject *details =

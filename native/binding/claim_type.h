@@ -16,6 +16,8 @@ typedef struct ClaimObject {
     bool is_listed;
 } ClaimObject;
 
+/* After CLAIM_FAILED, by errno. Returns NULL. */
+PyObject *raise_claim_failure(void);
 /* Claim.take */
 PyObject *claim_try(ClaimObject *self, PyObject *ignored);
 

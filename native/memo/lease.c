@@ -3,6 +3,7 @@
 
 #include "binding/arguments.h"
 #include "binding/call.h"
+#include "binding/claim_type.h"
 #include "text.h"
 
 #include <structmember.h>
@@ -126,7 +127,7 @@ int lease_take(LeaseObject *self, uintptr_t loop) {
     self->loop = loop;
     enum claim_result result = claim_take(self->file, self->byte, true, &self->claim);
     if (result == CLAIM_FAILED) {
-        PyErr_SetFromErrno(PyExc_OSError);
+        raise_claim_failure();
         return -1;
     }
     if (result == CLAIM_TAKEN && !self->link) {
