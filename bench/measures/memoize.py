@@ -42,6 +42,7 @@ SHAPES = [
     Shape("a str", "f(x)", make_key),
     Shape("a non-ASCII str", "f(x)", "café {}".format),
     Shape("a 300-character str", "f(x)", "{:q<300}".format, 1.5, 320),
+    Shape("a 5,000-character str", "f(x)", "{:q<5000}".format, 1.5, 5056),
     Shape("bytes", "f(x)", lambda n: make_key(n).encode()),
     Shape("a price", "f(x)", lambda n: n / 100, 1.5),
     Shape("a float of 17 digits", "f(x)", lambda n: random.Random(n).random(), 1.5),

@@ -3,18 +3,17 @@
 
 #include "blake2b.h"
 
-/* Arguments with more characters are replaced by their digest. */
-#define MAX_ARGUMENTS_LENGTH 200
 /* Calls with more of either are left to Python. */
 #define MAX_NAMED 64
 #define MAX_EXTRA_KEYWORDS 32
 
 bool key_plan_parse(PyObject *tuple, struct key_plan *plan) {
-    return PyArg_ParseTuple(
-        tuple, "UOOOO!O!nnppOO!O!", &plan->prefix, &plan->key_function, &plan->general,
-        &plan->names, &PyTuple_Type, &plan->defaults, &PyTuple_Type, &plan->left_out,
-        &plan->positional_only, &plan->positional, &plan->has_varargs, &plan->has_varkw,
-        &plan->forms.other, &PyDict_Type, &plan->forms.records, &PyDict_Type, &plan->forms.classes);
+    return PyArg_ParseTuple(tuple, "UnOOOO!O!nnppOO!O!", &plan->prefix, &plan->max_length,
+                            &plan->key_function, &plan->general, &plan->names, &PyTuple_Type,
+                            &plan->defaults, &PyTuple_Type, &plan->left_out, &plan->positional_only,
+                            &plan->positional, &plan->has_varargs, &plan->has_varkw,
+                            &plan->forms.other, &PyDict_Type, &plan->forms.records, &PyDict_Type,
+                            &plan->forms.classes);
 }
 
 struct binding {
@@ -130,7 +129,7 @@ bool call_key_write(const struct key_plan *plan, struct text *text, FAST_ARGUMEN
     text->continuation_bytes = 0;
     if (!write_identity(plan, text, args, nargs, kwnames))
         return false;
-    if (text->length - start - text->continuation_bytes > MAX_ARGUMENTS_LENGTH) {
+    if (text->length - start - text->continuation_bytes > (size_t)plan->max_length) {
         uint8_t digest[DIGEST_BYTES];
         blake2b_digest((const uint8_t *)text->bytes + start, text->length - start, digest);
         text->length = start;

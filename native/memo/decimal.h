@@ -8,7 +8,6 @@
 #define DECIMAL_BYTES 32
 
 char *decimal_of_int(int64_t number, char *end);
-/* NULL unless the number is zero, or of a size from 1e-4 to below 1e15. */
 char *decimal_of_float(double number, char *end);
 
 #endif

@@ -75,13 +75,7 @@ static bool of_int(struct text *text, PyObject *value) {
 
 static bool of_float(struct text *text, double number) {
     char digits[DECIMAL_BYTES], *end = digits + sizeof digits;
-    char *start = decimal_of_float(number, end);
-    if (likely(start))
-        return put_between(text, start, end);
-    start = PyOS_double_to_string(number, 'r', 0, Py_DTSF_ADD_DOT_0, NULL);
-    bool done = start && text_put(text, start, strlen(start));
-    PyMem_Free(start);
-    return done;
+    return put_between(text, decimal_of_float(number, end), end);
 }
 
 static bool of_str(struct text *text, PyObject *str) {

@@ -21,7 +21,7 @@ struct text {
     size_t continuation_bytes; /* Those that start no character. */
     const struct forms *forms;
     int depth;
-    char first_bytes[512];
+    char first_bytes[1280];
 };
 
 SHM_INLINE void text_init(struct text *text, const struct forms *forms) {

@@ -16,6 +16,7 @@ from shmcache._memo.canonical import (
     RECORDS,
     NoCanonicalForm,
     canonical,
+    digest,
     first_form,
     is_constant,
 )
@@ -24,10 +25,15 @@ _POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
 _VARIADIC: dict[object, str] = {Parameter.VAR_POSITIONAL: "()", Parameter.VAR_KEYWORD: "{}"}
 _LEFT_OUT = "_"
 _NEVER_PASSED = object()
+# Digesting 300 characters takes three times as long as the rest of a hit. The lower limit is
+# version 1.0's, and so holds for the keys that are shared with it.
+FIRST_MAX_LENGTH = 200
+MAX_LENGTH = 1024
 
 
 class Plan(NamedTuple):
     prefix: str
+    max_length: int  # Arguments with more characters are replaced by their digest.
     key_function: Callable[..., object] | None
     general: Callable[..., str]
     # These three are of the parameters without stars. `names` is None if there is no signature.
@@ -48,6 +54,12 @@ def name_prefix(name: str) -> str:
     return f"memo:{name.replace('%', '%25').replace('(', '%28')}("
 
 
+def first_key(prefix: str, arguments: str) -> str:
+    """Version 1.0's key for arguments that have this text in a later one."""
+    is_long = len(arguments) > FIRST_MAX_LENGTH
+    return f"{prefix}#{digest(arguments)})" if is_long else f"{prefix}{arguments})"
+
+
 class CallKeys:
     def __init__(
         self, function: Callable[..., Any], name: str, key: Callable[..., object] | None
@@ -63,11 +75,12 @@ class CallKeys:
         self._parameters = list(self._signature.parameters.values()) if self._signature else []
         self._fixed = {p.name: self._fixed_text(p) for p in self._parameters}
 
-    def plan(self, prefix: str) -> Plan:
+    def plan(self, prefix: str, max_length: int = FIRST_MAX_LENGTH) -> Plan:
         kinds = [p.kind for p in self._parameters]
         named = [p for p in self._parameters if p.kind not in _VARIADIC]
         return Plan(
             prefix,
+            max_length,
             self._key,
             self.text,
             tuple(sys.intern(str(p.name)) for p in named) if self._signature else None,

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 from types import CoroutineType
 from typing import Any, NamedTuple
 
-from shmcache._memo.call_keys import CallKeys, name_prefix
+from shmcache._memo.call_keys import FIRST_MAX_LENGTH, MAX_LENGTH, CallKeys, first_key, name_prefix
 from shmcache._memo.function_names import Names
 from shmcache._memo.loads import Loads
 from shmcache._memo.store import LocalStore
@@ -39,7 +39,8 @@ class Memo:
         self._prefixes = dict.fromkeys(map(name_prefix, (names.name, names.first)))
         self._prefix = name_prefix(names.name) + (names.version and f"@{names.version}:")
         self._first_prefix = name_prefix(names.first)
-        plan = CallKeys(function, names.name, key).plan(self._prefix)
+        max_length = MAX_LENGTH if names.version else FIRST_MAX_LENGTH
+        plan = CallKeys(function, names.name, key).plan(self._prefix, max_length)
         source: Any = store.handle if isinstance(store, LocalStore) else loads.find
         steps: tuple[Any, Any] = loads.load, loads.refresh
         if is_async:
@@ -61,7 +62,7 @@ class Memo:
     def invalidate(self, /, *args: Any, **kwargs: Any) -> bool:
         """Forget the result of this call, in every process. Return whether there was one."""
         key = self.call.key(*args, **kwargs)
-        keys = dict.fromkeys((key, self._first_prefix + key.removeprefix(self._prefix)))
+        keys = dict.fromkeys((key, first_key(self._first_prefix, key[len(self._prefix) : -1])))
         return sum(map(self._loads.store.delete, keys)) > 0
 
     def cache_clear(self) -> None:

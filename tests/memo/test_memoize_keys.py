@@ -4,6 +4,7 @@ import enum
 import functools
 import math
 import random
+import struct
 import subprocess
 import sys
 from collections import Counter, OrderedDict, defaultdict, deque, namedtuple
@@ -163,11 +164,14 @@ def key_maker(function):
 
 def test_floats_and_digests_are_those_of_python():
     make, rng = key_maker(SIGNATURES[0]), random.Random(1)
-    round_ones = [base**power for base in (2.0, 10.0) for power in range(-20, 60)]
+    round_ones = [2.0**power for power in range(-1074, 1024)]
+    round_ones += [float(f"1e{power}") for power in range(-323, 309)]
     floats = [math.nextafter(x, to) for x in round_ones for to in (0, x, math.inf)]
     floats += [rng.random() * 10 ** rng.randint(-5, 16) for _ in range(20_000)]
     floats += [round(x, rng.randint(0, 15)) for x in floats]
     floats += [rng.getrandbits(53) / 2 ** rng.randint(2, 8) for _ in range(5_000)]
+    floats += [*struct.unpack("20000d", rng.randbytes(160_000)), math.inf, -math.inf, math.nan]
+    floats += [5e-324 * count for count in range(1000)]
     assert [make(-x) for x in floats] == [f"memo:é({-x!r})" for x in floats]
     for text in (letter * length for letter in "aé" for length in range(195, 700)):
         assert make(text) == reference_key(SIGNATURES[0], (text,), {})

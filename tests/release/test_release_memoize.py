@@ -25,6 +25,7 @@ functions = [top, decorated, make(3, DEFAULT)]
 CALLS = [
     ((1,), {}),
     ((0.1, None, True, ("é", b"\0")), {}),
+    (("x" * 2000,), {}),
     (("é" * 300,), {"c": {"z": [1e22], "a": {2}}, "é": 'a"b'}),
 ]
 
@@ -43,7 +44,7 @@ def test_keys_under_a_name_are_the_releases(new_cache, as_release):
     old, new = new_cache(), new_cache()
     as_release(lambda package: bool(call_all(package, old.name, name="f"))).result()
     call_all(shmcache, new.name, name="f")
-    assert set(old) == set(new) and len(new) == 9
+    assert set(old) == set(new) and len(new) == 12
 
 
 def test_invalidate_and_cache_clear_remove_what_the_release_would_serve(cache, as_release):
@@ -52,7 +53,7 @@ def test_invalidate_and_cache_clear_remove_what_the_release_would_serve(cache, a
 
     fill()
     functions = call_all(shmcache, cache.name)
-    assert len(cache) == 18
+    assert len(cache) == 24
     assert all(f.invalidate(*args, **kwargs) for f in functions for args, kwargs in CALLS)
     assert len(cache) == 0
     fill()
