@@ -62,7 +62,6 @@ enum extension {
 
 /* The attributes that it asks for. Each is interned, in the field `NAME_name`. */
 #define EACH_NAME(action)                                                                          \
-    action(bit_length);                                                                            \
     action(dtype);                                                                                 \
     action(int);                                                                                   \
     action(is_safe);                                                                               \

@@ -54,11 +54,7 @@ static bool store_int(PyObject *number, uint8_t *into, size_t length, bool is_si
 
 /* One that does not fit 64 signed bits. */
 static bool put_big_int(struct output *out, PyObject *number) {
-    PyObject *counted = PyObject_CallMethodNoArgs(number, out->codec->bit_length_name);
-    if (!counted)
-        return false;
-    size_t bits = PyLong_AsSize_t(counted), length = bits / 8 + 1;
-    Py_DECREF(counted);
+    size_t bits = (size_t)_PyLong_NumBits(number), length = bits / 8 + 1;
     int sign;
     PyLong_AsLongLongAndOverflow(number, &sign);
     out->is_plain = false;
