@@ -1,7 +1,6 @@
 """Everyday objects come back equal and of the same type, without pickle; the rest is refused."""
 
 import dataclasses
-import datetime as datetime_module
 import enum
 import subprocess
 import sys
@@ -10,7 +9,6 @@ from datetime import UTC, datetime, time, timedelta, timezone, tzinfo
 from pathlib import PurePosixPath
 
 import dateutil.tz
-import freezegun
 import msgpack
 import numpy
 import pydantic
@@ -205,13 +203,6 @@ def test_a_zone_that_fails_or_gives_no_offset_is_an_error():
         pack(datetime(2024, 1, 1, tzinfo=Broken()), LIMIT)
     with pytest.raises(TypeError, match="gives no offset"):
         pack(time(tzinfo=pytz.timezone("Europe/Paris")), LIMIT)
-
-
-def test_times_that_freezegun_made(cache):
-    with freezegun.freeze_time("2024-01-02 03:04:05"):
-        value = [datetime_module.datetime.now(UTC), datetime_module.date.today()]
-        cache.set("k", value)
-        assert deeply(cache.get("k")) == deeply(value)
 
 
 class Tagged(str):

@@ -141,6 +141,7 @@ def test_the_wheel_installs_and_runs(source, tmp_path, name):
     check_installs_and_runs(build(source, "wheel"), tmp_path, name)
 
 
+@pytest.mark.long
 def test_the_sdist_installs_and_runs(source, tmp_path, name):
     sdist = build(source, "sdist")
     with tarfile.open(sdist) as archive:
@@ -149,6 +150,7 @@ def test_the_sdist_installs_and_runs(source, tmp_path, name):
     check_installs_and_runs(sdist, tmp_path, name)
 
 
+@pytest.mark.long
 @pytest.mark.skipif(shutil.which("git") is None, reason="git is not installed")
 def test_a_git_url_installs_and_runs(source, tmp_path, name):
     check_installs_and_runs(as_git_url(source), tmp_path, name)

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 import textwrap
+from pathlib import Path
 
 import pytest
 from cli_support import child_environment
@@ -12,12 +13,13 @@ from cli_support import child_environment
 @pytest.fixture(autouse=True)
 def roots(tmp_path, monkeypatch):
     """The temporary directory of the children. Each test must leave no root in it."""
-    directory = tmp_path / "roots"
-    directory.mkdir()
-    monkeypatch.setenv("TMPDIR", str(directory))
-    monkeypatch.setattr(tempfile, "tempdir", None)
-    yield directory
-    assert list(directory.glob("shmcache-isolated-*")) == []
+    # Not under tmp_path, which is too long for the socket of a forkserver. That is asked for only
+    # so that pytest chooses its own directory first.
+    with tempfile.TemporaryDirectory(dir="/tmp") as directory:
+        monkeypatch.setenv("TMPDIR", directory)
+        monkeypatch.setattr(tempfile, "tempdir", None)
+        yield Path(directory).resolve()
+        assert list(Path(directory).glob("shmcache-isolated-*")) == []
 
 
 @pytest.fixture

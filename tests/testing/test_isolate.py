@@ -77,7 +77,7 @@ def test_each_named_directory_has_a_private_one(tmp_path):
         assert Cache("app")["key"] == "a"
 
     in_child(test)
-    assert [path.name for path in tmp_path.iterdir()] == ["roots"]
+    assert list(tmp_path.iterdir()) == []
 
 
 def test_children_of_every_kind_share_them(run_project):
