@@ -137,8 +137,8 @@ char *decimal_of_int(int64_t number, char *end) {
 }
 
 static char *digits_of_size(double size, char *end) {
-    if (!size || isinf(size))
-        return memcpy(end - 3, size ? "inf" : "0.0", 3);
+    if (size == 0 || isinf(size))
+        return memcpy(end - 3, size == 0 ? "0.0" : "inf", 3);
     struct decimal decimal = shortest(size);
     while (drop_zeros(&decimal, 10000, 4))
         continue;
