@@ -2,6 +2,7 @@
 
 import math
 import threading
+import time
 from collections.abc import Callable, Hashable, Iterator
 
 import mmh3
@@ -121,6 +122,8 @@ class Term:
         if not is_later(word, subscribed_at) or not self._try_swap(word, word - 1, server):
             return False
         self.server = server
+        # Or our first beat could be that very word again, and its writer could still swap it.
+        time.sleep(0.001)
         return True
 
     def resign(self) -> None:

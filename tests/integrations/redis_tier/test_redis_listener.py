@@ -5,6 +5,7 @@ import re
 import signal
 import subprocess
 import sys
+import threading
 import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
@@ -18,8 +19,11 @@ from redis.backoff import ConstantBackoff, NoBackoff
 from redis.retry import Retry
 from redis_support import RedisServer, Relay, keep_locally
 
+from shmcache._raw import RawCache
+from shmcache._region.heartbeat import Heartbeat, Note, swap
 from shmcache.integrations.prometheus import Collector
 from shmcache.integrations.redis import TieredCache
+from shmcache.integrations.redis._election import Term
 
 PROGRAM = """
 import sys, time, redis, shmcache
@@ -76,6 +80,17 @@ def test_a_listener_that_closes_hands_over(redis_server, new_host, cache):
             lambda: closing.append(pool.submit(first.close)),
             lambda: closing[0].done(),
         )
+
+
+def test_a_successors_first_beat_never_gives_the_job_back(cache):
+    raw, heartbeat = RawCache(cache), Heartbeat(1, 60)
+    for _ in range(20):
+        index, vacant = heartbeat.find(raw)
+        last = heartbeat.word(time.time(), valid=True)
+        assert swap(raw, index, vacant, last, Note(7, leaving=True))
+        successor = Term(raw, heartbeat, (index, 0), threading.Event(), lambda: True)
+        assert successor.inherit(7, time.time() - 1) and successor.beat(time.time())
+        assert raw.board(index) != last
 
 
 def test_a_child_of_multiprocessing_hands_over(redis_server, new_host, cache):
