@@ -12,7 +12,6 @@ from decimal import Decimal
 from ipaddress import IPv4Address, IPv6Address
 from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
-from urllib.parse import urlsplit
 from uuid import UUID
 
 import numpy
@@ -73,6 +72,10 @@ class Pair(NamedTuple, Generic[T]):
 
 
 Row = namedtuple("row", "id name")
+
+
+class NamedRow(Row):
+    __slots__ = ()
 
 
 class Colour(enum.Enum):
@@ -158,7 +161,13 @@ OBJECTS = {
     "slots": [Frozen(item=(1,)), Slotted(1), HalfSlotted(1, 2)],
     "other attributes": Derived(2, 3),
     "objects as keys": {Frozen(item=1): {Pair(1), Colour.RED}, Path("a"): Access.EDIT},
-    "named tuples": [Pair(1), Pair[int](1, Pair(2)), Row(1, "a"), urlsplit("scheme://a/b?c")],
+    "named tuples": [
+        Pair(1),
+        Pair[int](1, Pair(2)),
+        Row(1, "a"),
+        Decimal(1).as_tuple(),
+        NamedRow(1, "a"),
+    ],
     "enums": [*Colour, Colour.CRIMSON, Size.SMALL, http.HTTPStatus.OK],
     "flags": [*map(Access, range(8)), Bits(0), Bits(9), ~Bits.LOW, re.IGNORECASE | re.DOTALL],
     "models": [Model(), Model(Count=2), Model(item=Model(other=1)), Model.model_construct(item=1)],

@@ -186,8 +186,8 @@ def loading(scene):
         wait_until(lambda: "loading" in str(attempt(client.get, "cold")))
     wait_until(lambda: scene.server.calls("subscribe"))
     yield
-    scene.server.kill()
-    scene.server.start()
+    # Not by a restart, after which a client cannot know whether its last write ran.
+    scene.server.admin.config_set("key-load-delay", 0)
 
 
 def restarted(scene):

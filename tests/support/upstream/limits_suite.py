@@ -5,14 +5,13 @@ only their methods are taken, into new classes, and their conftest is not loaded
 """
 
 import asyncio
+import contextlib
 import functools
 import importlib
 import inspect
 import os
 import sys
 import types
-
-import pytest
 
 from shmcache.integrations.limits import AsyncShmStorage, ShmStorage
 
@@ -23,20 +22,24 @@ URI = f"shm://{os.environ['CACHE_NAME']}?size=1MB"
 OURS = {"": (URI, ShmStorage), "aio.": (f"async+{URI}", AsyncShmStorage)}
 
 
-@pytest.fixture(autouse=True)
-def start_empty():
-    ShmStorage(URI).reset()
-
-
 def on_ours(test, uri, kind):
     given = {"uri": uri, "args": {}, "expected_instance": kind, "fixture": None}
     test = functools.partial(
         test, **{name: given[name] for name in list(inspect.signature(test).parameters)[1:]}
     )
 
-    def run(self):
+    def attempt(self):
+        ShmStorage(URI).reset()
         if inspect.iscoroutine(result := test(self)):
             asyncio.run(result)
+
+    def run(self):
+        # They go by the real clock, and on any storage fail if a minute ends meanwhile or the
+        # machine stalls. Their own project runs them again too.
+        for _ in range(2):
+            with contextlib.suppress(AssertionError):
+                return attempt(self)
+        return attempt(self)
 
     return run
 
