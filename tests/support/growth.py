@@ -1,5 +1,6 @@
 """Measures what grows in a process while it repeats an action."""
 
+import array
 import ctypes
 import gc
 import os
@@ -40,7 +41,7 @@ def usage(objects):
         "regions and semaphores": Path("/proc/self/maps").read_text().count(f"{DIRECTORY}/"),
         "objects": sys.getallocatedblocks(),
         "heap": heap_bytes(),
-        "references": [sys.getrefcount(item) for item in objects],
+        "references": array.array("q", map(sys.getrefcount, objects)),  # Holds no objects.
     }
 
 
