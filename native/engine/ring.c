@@ -48,7 +48,7 @@ static void put_spliced(const struct shm_segment *segment, uint64_t offset,
                value->length - after);
 }
 
-static SHM_COLD void put_wrapping(const struct shm_segment *segment, const struct shm_entry *entry,
+static SHM_COLD void put_in_parts(const struct shm_segment *segment, const struct shm_entry *entry,
                                   const struct shm_key *key, const struct shm_value *value,
                                   uint64_t times, uint32_t created_low) {
     word_set(ring_word(segment, entry->offset), entry->shape);
@@ -68,8 +68,9 @@ void ring_put_entry(const struct shm_segment *segment, const struct shm_entry *e
     uint64_t times = times_word(created_ms, entry->deadline_ms);
     uint32_t created_low = low_half(created_ms);
     before_reuse();
-    if (unlikely(entry->offset + entry->bytes > segment->ring_bytes)) {
-        put_wrapping(segment, entry, key, value, times, created_low);
+    if (unlikely(entry->offset + entry->bytes > segment->ring_bytes || value->splice ||
+                 value->length >= STREAM_BYTES)) {
+        put_in_parts(segment, entry, key, value, times, created_low);
         return;
     }
     uint8_t *start = segment->ring + entry->offset, *end = start + entry->bytes;
@@ -83,10 +84,8 @@ void ring_put_entry(const struct shm_segment *segment, const struct shm_entry *e
     crash_point();
     if (is_number(value->encoding))
         word_set((shm_word *)(void *)end - 1, load64(value->bytes));
-    else if (unlikely(value->splice))
-        put_spliced(segment, entry_value_offset(segment, entry), value);
     else
-        copy_in(start + ENTRY_HEADER_BYTES + key->length, value->bytes, value->length);
+        memcpy(start + ENTRY_HEADER_BYTES + key->length, value->bytes, value->length);
 }
 
 void ring_copy_entry(const struct shm_segment *segment, const struct shm_entry *entry,
