@@ -3,9 +3,6 @@
 
 #include <math.h>
 
-/* A thousand years. */
-#define MAX_TTL_S 31557600000.0
-
 static int parameter_index(const struct signature *signature, PyObject *name, int first) {
     for (int index = first; signature->parameters[index]; index++)
         if (!PyUnicode_CompareWithASCIIString(name, signature->parameters[index]))
@@ -82,7 +79,7 @@ bool ttl_parse_any(struct module_state *state, PyObject *object, uint64_t *ttl_m
         return ttl_from_text(state, object, ttl_ms);
     if (!ttl_seconds(state, object, &seconds))
         return false;
-    if (!(seconds > 0 && seconds <= MAX_TTL_S)) {
+    if (!(seconds > 0 && seconds <= (double)MAX_TTL_S)) {
         PyErr_Format(PyExc_ValueError,
                      "ttl must be above zero and at most 1,000 years, not %R; "
                      "use None for an entry that never expires",

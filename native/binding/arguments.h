@@ -6,6 +6,8 @@
 #include "keys.h"
 
 #define MAX_PARAMETERS 6
+/* A thousand years. */
+#define MAX_TTL_S INT64_C(31557600000)
 
 struct signature {
     const char *name;
@@ -23,9 +25,14 @@ bool ttl_parse_any(struct module_state *state, PyObject *object, uint64_t *ttl_m
 
 /* NULL and Ellipsis both mean that the caller gave none. */
 SHM_INLINE bool ttl_parse(const CacheObject *cache, PyObject *object, uint64_t *ttl_ms) {
-    if (object && object != Py_Ellipsis)
+    int64_t seconds;
+    if (!object || object == Py_Ellipsis)
+        *ttl_ms = cache->default_ttl_ms;
+    else if (PyLong_CheckExact(object) && as_int64(object, &seconds) && seconds > 0 &&
+             seconds <= MAX_TTL_S)
+        *ttl_ms = (uint64_t)seconds * 1000;
+    else
         return ttl_parse_any(cache->state, object, ttl_ms);
-    *ttl_ms = cache->default_ttl_ms;
     return true;
 }
 

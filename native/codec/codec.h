@@ -84,6 +84,24 @@ struct codec {
     PyObject *field_names[FIELD_NAMES];
 };
 
+/* False if the int does not fit. */
+SHM_INLINE bool as_int64(PyObject *object, int64_t *number) {
+#if PY_VERSION_HEX >= 0x030c0000
+    if (likely(PyUnstable_Long_IsCompact((PyLongObject *)object))) {
+        *number = PyUnstable_Long_CompactValue((PyLongObject *)object);
+        return true;
+    }
+#else
+    if (likely((size_t)(Py_SIZE(object) + 1) <= 2)) {
+        *number = Py_SIZE(object) * (int64_t)((PyLongObject *)object)->ob_digit[0];
+        return true;
+    }
+#endif
+    int overflow;
+    *number = PyLong_AsLongLongAndOverflow(object, &overflow);
+    return !overflow;
+}
+
 bool codec_init(struct codec *codec);
 int codec_traverse(struct codec *codec, visitproc visit, void *arg);
 void codec_clear(struct codec *codec);

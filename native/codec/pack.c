@@ -10,23 +10,6 @@
 
 enum simple { SIMPLE_FAILED, SIMPLE_DONE, NOT_SIMPLE };
 
-SHM_INLINE bool as_int64(PyObject *object, int64_t *number) {
-#if PY_VERSION_HEX >= 0x030c0000
-    if (likely(PyUnstable_Long_IsCompact((PyLongObject *)object))) {
-        *number = PyUnstable_Long_CompactValue((PyLongObject *)object);
-        return true;
-    }
-#else
-    if (likely((size_t)(Py_SIZE(object) + 1) <= 2)) {
-        *number = Py_SIZE(object) * (int64_t)((PyLongObject *)object)->ob_digit[0];
-        return true;
-    }
-#endif
-    int overflow;
-    *number = PyLong_AsLongLongAndOverflow(object, &overflow);
-    return !overflow;
-}
-
 SHM_INLINE bool put_utf8(struct output *out, PyObject *text, const void *bytes, size_t length) {
     if (likely(length < SLACK_BYTES)) {
         uint8_t *into = out->next;

@@ -86,7 +86,7 @@ def plain_function(memo: Memo) -> Callable[..., Any]:
 
 def coroutine_function(memo: Memo) -> Callable[..., Any]:
     async def memoized(*args: Any, **kwargs: Any) -> Any:
-        found = memo.call(*args, **kwargs) if kwargs else memo.call(*args)  # Saves a dict.
+        found = memo.call(*args, **kwargs)
         # A coroutine is never stored, so this one is the load.
         return await found if type(found) is CoroutineType else found
 
