@@ -12,7 +12,8 @@ if sys.platform in ("win32", "cygwin", "msys"):
 from setuptools import Extension, setup
 
 # No -march: a wheel must run on every CPU of its platform.
-OPTIMISE = ["-O2", "-flto"] if sys.platform == "darwin" else ["-O2", "-flto=auto", "-fno-plt"]
+# Debugging information is only line numbers, since the rest takes a fifth of the build's time.
+OPTIMISE = ["-O2", "-g1", *(["-flto"] if sys.platform == "darwin" else ["-flto=auto", "-fno-plt"])]
 
 setup(
     ext_modules=[

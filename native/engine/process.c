@@ -62,7 +62,7 @@ void process_withdraw(struct shm_engine *engine) {
     forget_row(engine);
 }
 
-int process_join(struct shm_engine *engine) {
+SHM_COLD int process_join(struct shm_engine *engine) {
     if (engine->owner && is_current(engine, engine->owner)) {
         claim_renew(engine->lock_file, &engine->row_claim);
         return SHM_OK;
@@ -89,7 +89,7 @@ int process_join(struct shm_engine *engine) {
     return SHM_NO_ROW;
 }
 
-bool process_alive(const struct shm_engine *engine, uint64_t owner) {
+SHM_COLD bool process_alive(const struct shm_engine *engine, uint64_t owner) {
     return is_current(engine, owner) && is_held(engine, owner_row(owner));
 }
 
