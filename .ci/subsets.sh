@@ -35,5 +35,5 @@ FILES=(
 KILLS=(
     tests/engine/test_crash_points.py
     tests/engine/test_storm.py
-    -k "test_a_kill_ or test_a_write_killed or (test_random_kills and noeviction)"
+    --long -k "test_a_kill_ or test_a_write_killed or (test_random_kills and noeviction)"
 )

@@ -25,7 +25,7 @@ jobs:
           - runner: macos-15-intel
             python: "3.14"
     runs-on: ${{ matrix.runner }}
-    timeout-minutes: 30
+    timeout-minutes: 40
     steps:
       - uses: actions/checkout@v5
         with:
@@ -38,8 +38,8 @@ jobs:
         run: sudo apt-get update && sudo apt-get install -y redis-server spin tmux
       - if: runner.os == 'macOS'
         run: brew install redis tmux
-      - run: python -m pip install -e ".[test]"
-      - run: python -m pytest -n auto -rsfE
+      - run: python -m pip install -e ".[test-more]"
+      - run: python -m pytest -n auto -rsfE --long
 
   wheels:
     strategy:

@@ -45,6 +45,7 @@ def test_the_measure_sees_each_kind_of_leak(new_cache):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_10_000_opens_and_closes(name):
     in_child(lambda: Cache(name, "256KB").close())
     before = files_of(name)
@@ -97,6 +98,7 @@ def test_opens_that_fail(new_name, cache):
 
 @pytest.mark.slow
 @pytest.mark.timeout(600)
+@pytest.mark.long
 def test_forks(new_cache):
     cache, times = new_cache("256KB", max_processes=4), int(os.environ.get("TEST_FORKS", 1000))
     cache["key"] = 1

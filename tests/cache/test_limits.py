@@ -38,6 +38,7 @@ for _ in range(int(sys.argv[2])):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_1_024_processes_attach_to_a_default_cache_and_the_next_is_told_why_not(name):
     if 0 <= resource.getrlimit(resource.RLIMIT_NPROC)[0] < 2000 and os.geteuid():
         pytest.skip("this user may not start 1,024 processes")

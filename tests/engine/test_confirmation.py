@@ -71,6 +71,7 @@ def test_an_overtaken_reader_returns_a_whole_value(cache, method):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", READERS)
+@pytest.mark.long
 def test_without_the_confirmation_it_returns_torn_values(cache, method, tmp_path_factory):
     directory = builds.shared(tmp_path_factory, UNCONFIRMED)
     assert wrong_reads(cache, lambda: builds.switch_to(directory), READERS[method], ROUNDS) > 0

@@ -40,6 +40,7 @@ def test_a_kill_in_a_mutation_leaves_the_key_old_or_new(survives, scenario):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scenario", ["overwrite", "incr", "delete", "clear-one-segment"])
+@pytest.mark.long
 def test_a_kill_in_the_repair_is_repaired(survives, scenario):
     survives("crash_mutations", "repair", scenario)
 
@@ -58,17 +59,20 @@ def test_a_kill_in_the_repair_is_repaired(survives, scenario):
         "clear-one-segment",
     ],
 )
+@pytest.mark.long
 def test_a_write_killed_during_a_resize_reaches_the_new_region_or_neither(survives, scenario):
     survives("crash_mutations", "mirrored", scenario)
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_kill_in_the_repair_of_a_mirrored_write_is_repaired(survives):
     survives("crash_mutations", "mirrored-repair", "overwrite")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("operation", ["create", "resize", "destroy"])
+@pytest.mark.long
 def test_a_kill_at_any_step_leaves_one_whole_cache(survives, operation):
     survives("crash_lifetime", operation)
 
@@ -81,6 +85,7 @@ def test_the_checks_catch_a_mutation_that_is_not_atomic(build, name):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_checks_catch_a_repair_that_does_not_undo(tmp_path_factory, name):
     patch = ("native/engine/hold.c", "while (records--)", "while (false)")
     variant = builds.Variant("no-undo", ("-O0", "-DSHM_CRASH_POINTS"), (patch,))

@@ -44,6 +44,7 @@ def test_random_kills_and_meddling_cost_the_other_workers_nothing(policy):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_nor_do_they_where_locks_cannot_be_pinned(tmp_path_factory):
     build = builds.shared(tmp_path_factory, builds.NO_PINS)
     assert_a_storm_does_no_harm("noeviction", builds.environment(build))

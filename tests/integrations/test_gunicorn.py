@@ -105,6 +105,7 @@ def test_the_data_outlasts_recycled_workers_a_reload_and_a_restart(name, tmp_pat
 
 @pytest.mark.slow
 @loading
+@pytest.mark.long
 def test_the_data_outlasts_a_worker_that_times_out(name, tmp_path, load):
     with gunicorn(name, tmp_path, *load, "--timeout", "2") as server:
         server.serve_until(workers=2)

@@ -14,7 +14,7 @@ import pytest
 from cli_support import child_environment
 from places import SUPPORT
 
-pytestmark = [pytest.mark.slow, pytest.mark.timeout(400)]
+pytestmark = [pytest.mark.slow, pytest.mark.long, pytest.mark.timeout(400)]
 
 SUITES = SUPPORT / "upstream"
 NO_NETWORK = re.compile(
@@ -85,7 +85,6 @@ def test_flask_cachings_generic_suite_passes(tmp_path, name):
     assert count_pytest_passes("flask_caching_suite.py", tests, name) >= 13
 
 
-@pytest.mark.long
 def test_the_storage_and_strategy_tests_of_limits_pass(tmp_path, name):
     tests = fetch_tests("limits", tmp_path)
     assert count_pytest_passes("limits_suite.py", tests, name, "--noconftest") >= 55

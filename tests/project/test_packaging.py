@@ -137,6 +137,7 @@ def test_installing_on_windows_stops_at_once_and_names_wsl():
     assert done.stderr.startswith("shmcache does not run on Windows") and "WSL" in done.stderr
 
 
+@pytest.mark.long
 def test_the_wheel_installs_and_runs(source, tmp_path, name):
     check_installs_and_runs(build(source, "wheel"), tmp_path, name)
 
