@@ -125,4 +125,4 @@ def whole_cache_calls(run: Run) -> Iterator[Finding]:
     yield from _compare(run, _labels("with TTLs", 2), ttl=TTL_SECONDS)
     yield from _compare(run, _labels("Redis not compressing", 2), compression="no")
     yield from _compare(run, _labels("2,000 of 20 KB", 2), 2000, 20_000)
-    yield from _compare(run, _labels("32 of 1 MB", 3), 32, 1_000_000)
+    yield from _compare(run, _labels("16 of 1 MB", 3), 16, 1_000_000)
