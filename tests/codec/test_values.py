@@ -23,6 +23,7 @@ from value_samples import PARIS, SAMPLES, exactly
 
 from shmcache.codec import MAX_DEPTH, pack, unpack
 from shmcache.errors import CorruptCache, EntryTooLarge, SerializerError
+from shmcache.extensions import ENCODERS
 
 LIMIT = 1 << 20
 
@@ -103,6 +104,20 @@ def test_generated_values_come_back_the_same_and_fit_a_limit_of_their_size(cache
             pack(value, len(data) - 1)
 
     check()
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=300)
+@given(
+    st.one_of(
+        st.integers(min_value=2**64) | st.integers(max_value=-(2**63) - 1),
+        st.binary().map(bytearray),
+        st.datetimes(timezones=ZONES) | st.dates() | st.times(timezones=ZONES) | st.timedeltas(),
+        st.decimals() | st.uuids() | st.complex_numbers(),
+    )
+)
+def test_c_writes_each_extension_as_its_python_encoder_does(value):
+    code, encode = ENCODERS[type(value)]
+    assert msgpack.unpackb(pack(value, LIMIT)) == msgpack.ExtType(code, encode(value))
 
 
 @pytest.mark.parametrize(
