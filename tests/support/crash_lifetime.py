@@ -9,18 +9,16 @@ import os
 import signal
 import sys
 import zlib
-from collections import Counter
 from functools import partial
 
 import crashing
 from cache_files import DIRECTORY, file_count
-from crashing import HOUR, assert_clean, at_point, contents, each_point, filler, victim
+from crashing import HOUR, assert_clean, at_point, contents, each_point, filler, traced, victim
 from processes import in_child
 
 import shmcache
 from shmcache import Cache
 
-PACKAGE = os.path.dirname(shmcache.__file__) + os.sep
 OPTIONS = {"size": "256KB", "segments": 2, "max_entries": 16, "policy": "noeviction"}
 ENTRIES = {key: (filler(key, 150 * key), key % 2 or None) for key in range(4)}
 KIB = 1024
@@ -40,31 +38,11 @@ def state_of(name):
     return state
 
 
-def traced(action, on_line):
-    """Runs `action`, calling `on_line((file, line, visit))` before each line of the package."""
-    visits = Counter()
-
-    def trace(frame, event, argument):
-        if not frame.f_code.co_filename.startswith(PACKAGE):
-            return None
-        if event == "line":
-            place = frame.f_code.co_filename, frame.f_lineno
-            visits[place] += 1
-            on_line((*place, visits[place]))
-        return trace
-
-    sys.settrace(trace)
-    try:
-        action()
-    finally:
-        sys.settrace(None)
-
-
 def list_steps(case):
     """Each step, with whether the files changed just before it."""
     steps, states = [], [state_of(case.name)]
 
-    def note(step):
+    def note(step, _frame):
         states.append(state_of(case.name))
         changed = states.pop(0) != states[0]
         if changed or step[2] == 1:
@@ -75,7 +53,7 @@ def list_steps(case):
 
 
 def at_step(fatal, action):
-    def on_line(step):
+    def on_line(step, _frame):
         if step == fatal:
             os.kill(os.getpid(), signal.SIGKILL)
 

@@ -8,12 +8,37 @@ import signal
 import subprocess
 import sys
 import traceback
+from collections import Counter
 
 import builds
 
+import shmcache
+
+PACKAGE = os.path.dirname(shmcache.__file__) + os.sep
 HOUR = 3600
 # The process table takes most of the smallest region, which leaves 14 KiB for the segments.
 TINY = {"size": "256KB", "max_processes": 3800, "hash_seed": 1}
+
+
+def traced(action, on_step):
+    """Runs `action`, calling `on_step((file, line, visit), frame)` until that returns true."""
+    visits = Counter()
+
+    def trace(frame, event, argument):
+        if not frame.f_code.co_filename.startswith(PACKAGE):
+            return None
+        if event == "line":
+            place = frame.f_code.co_filename, frame.f_lineno
+            visits[place] += 1
+            if on_step((*place, visits[place]), frame):
+                sys.settrace(None)
+        return trace
+
+    sys.settrace(trace)
+    try:
+        action()
+    finally:
+        sys.settrace(None)
 
 
 def drive(directory, *arguments):

@@ -16,17 +16,15 @@ import os
 import signal
 import sys
 import traceback
-from collections import Counter
 
 from cache_files import DIRECTORY, file_count
-from crashing import noting, victim
+from crashing import noting, traced, victim
 from meddling import Interpreter, OwnFiles, close_descriptors, phase_of, resize_until_committed
 from processes import PATIENCE_SECONDS, shared_numbers
 
 import shmcache
 from shmcache import Cache
 
-PACKAGE = os.path.dirname(shmcache.__file__) + os.sep
 OPTIONS = {"size": "256KB", "segments": 1, "policy": "noeviction", "lock_timeout": 20}
 ENTRIES = {"first": 1, "second": b"2" * 300}
 KIB = 1024
@@ -239,27 +237,6 @@ HANDLERS = {
     "raise": Raise,
     "interpreter": UseInAnotherInterpreter,
 }
-
-
-def traced(action, on_step):
-    """Runs `action`, calling `on_step((file, line, visit), frame)` until that returns true."""
-    visits = Counter()
-
-    def trace(frame, event, argument):
-        if not frame.f_code.co_filename.startswith(PACKAGE):
-            return None
-        if event == "line":
-            place = frame.f_code.co_filename, frame.f_lineno
-            visits[place] += 1
-            if on_step((*place, visits[place]), frame):
-                sys.settrace(None)
-        return trace
-
-    sys.settrace(trace)
-    try:
-        action()
-    finally:
-        sys.settrace(None)
 
 
 def is_outward(function):
