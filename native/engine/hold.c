@@ -151,10 +151,11 @@ void commit_put(struct shm_hold *hold, shm_word *slot, const struct shm_item *be
 
 bool commit_move(struct shm_hold *hold, shm_word *slot, const struct shm_entry *entry,
                  uint64_t marks) {
+    /* Damage may have changed the head since the free space was measured. */
+    crash_point();
     uint64_t offset = offset_of(word_get(&hold->segment->control->head)), word = word_get(slot);
-    if (offset >= hold->segment->ring_bytes)
+    if (!ring_copy_entry(hold->segment, entry, offset))
         return false;
-    ring_copy_entry(hold->segment, entry, offset);
     struct intent intent =
         intend(hold, INTENT_SLOT, slot, slot_word(word & SLOT_TAG_MASK, marks, offset), offset,
                entry->bytes);

@@ -88,14 +88,18 @@ void ring_put_entry(const struct shm_segment *segment, const struct shm_entry *e
         memcpy(start + ENTRY_HEADER_BYTES + key->length, value->bytes, value->length);
 }
 
-void ring_copy_entry(const struct shm_segment *segment, const struct shm_entry *entry,
+bool ring_copy_entry(const struct shm_segment *segment, const struct shm_entry *entry,
                      uint64_t offset) {
+    uint64_t ahead = ring_span(segment, entry->offset, offset);
+    if (offset >= segment->ring_bytes || u64_min(ahead, segment->ring_bytes - ahead) < entry->bytes)
+        return false;
     uint64_t first = u64_min(entry->bytes, segment->ring_bytes - entry->offset);
     before_reuse();
     ring_write(segment, offset, segment->ring + entry->offset, first);
     if (first < entry->bytes)
         ring_write(segment, ring_wrap(segment, offset + first), segment->ring,
                    entry->bytes - first);
+    return true;
 }
 
 bool view_open(const struct shm_segment *segment, const struct shm_entry *entry, bool detach,

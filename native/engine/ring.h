@@ -177,8 +177,9 @@ void view_close(struct shm_view *view);
 /* Writes an entry into free space at `offset`. Nothing refers to it yet. */
 void ring_put_entry(const struct shm_segment *segment, const struct shm_entry *entry,
                     const struct shm_key *key, const struct shm_value *value, uint64_t created_ms);
-/* Copies an entry into free space at `offset`. */
-void ring_copy_entry(const struct shm_segment *segment, const struct shm_entry *entry,
+/* Copies an entry into free space at `offset`. False if that is outside the ring, or if the copy
+ * would overlap the entry. */
+bool ring_copy_entry(const struct shm_segment *segment, const struct shm_entry *entry,
                      uint64_t offset);
 
 #endif

@@ -7,13 +7,15 @@ import contextlib
 import mmap
 import os
 import random
+import signal
 import struct
 import time
 
+import builds
 import pytest
 from cli_support import files_of
-from processes import Children, Flag, in_child, shared_numbers
-from situations import region_path
+from processes import Children, Flag, in_child, shared_numbers, wait_until
+from situations import region_path, state_of
 
 import shmcache
 from shmcache import Cache, CacheFull, CacheNotFound, CorruptCache, LockTimeout, layout
@@ -237,6 +239,44 @@ def test_workers_survive_damage_that_happens_while_they_work(name):
         for worker in workers:
             worker.result()
     in_child(assert_clear_mends, cache)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stray_head", [8, 1016, -8, -1016])
+def test_a_head_damaged_before_a_move_never_copies_an_entry_onto_itself(
+    new_cache, tmp_path_factory, stray_head
+):
+    directory = builds.shared(tmp_path_factory, builds.CRASH_POINTS)
+    cache, kept = new_cache("256KB", segments=1), bytes(range(250)) * 4
+    region = Bytes(cache)
+
+    def fill(writes):
+        """Returns how many writes came before the one that moved "kept", if one did."""
+        cache.clear()
+        cache["kept"] = kept  # Its entry is the ring's first 1,024 bytes.
+        for done in range(writes):
+            cache["busy"] = bytes(1000)
+            if region[region.control("tail")] & LOW:
+                return done
+
+    def write():
+        package = builds.switch_to(directory)
+        attached = package.Cache.attach(cache.name)
+        builds.arm(1, signal.SIGSTOP)  # It has measured the free space, and is about to move.
+        with pytest.raises(package.CorruptCache):
+            attached["busy"] = bytes(1000)
+
+    fill(writes=fill(writes=1000))
+    [(ring, ring_bytes)] = region.spans(0)["ring"]
+    before = bytes(region.view[ring : ring + ring_bytes])
+    with Children() as children:
+        writer = children.start(write)
+        wait_until(lambda: state_of(writer.pid) == "T")
+        region[region.control("head")] = stray_head % ring_bytes // 8
+        os.kill(writer.pid, signal.SIGCONT)
+        writer.result()
+    assert region.view[ring : ring + ring_bytes] == before
+    assert cache["kept"] == kept
 
 
 def test_a_region_of_nothing_but_noise_can_be_cleared(name):
