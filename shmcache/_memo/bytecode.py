@@ -17,6 +17,7 @@ _PLAIN_JUMPS = {"JUMP_FORWARD", "JUMP_BACKWARD", "JUMP_BACKWARD_NO_INTERRUPT"}
 _LAST = {*_PLAIN_JUMPS, "RETURN_VALUE", "RETURN_CONST", "RAISE_VARARGS", "RERAISE"}
 _OPPOSITES = {"POP_JUMP_IF_FALSE": "POP_JUMP_IF_TRUE", "POP_JUMP_IF_NOT_NONE": "POP_JUMP_IF_NONE"}
 _FLAGS = inspect.CO_VARARGS | inspect.CO_VARKEYWORDS | inspect.CO_COROUTINE
+_ID = re.compile(r"_\d{10,}$")
 
 
 def steps_of(code: CodeType) -> Iterator[dis.Instruction]:
@@ -34,7 +35,15 @@ def steps_of(code: CodeType) -> Iterator[dis.Instruction]:
 def code_digest(code: CodeType) -> str:
     """Leaves out the file, lines and docstrings, and the offsets and indexes that those shift."""
     counts = code.co_posonlyargcount, code.co_argcount, code.co_kwonlyargcount
-    return digest(repr((parameters(code), counts, code.co_flags & _FLAGS, [*_graph(code)])))
+    names = [variable_name(code, name) for name in parameters(code)]
+    return digest(repr((names, counts, code.co_flags & _FLAGS, [*_graph(code)])))
+
+
+def variable_name(code: CodeType, name: str) -> str:
+    """Generated code, such as beartype's, ends names with an `id()`. Those go by position."""
+    return (
+        str(code.co_varnames.index(name)) if name in code.co_varnames and _ID.search(name) else name
+    )
 
 
 def _graph(code: CodeType) -> Iterator[tuple[object, ...]]:
@@ -70,6 +79,8 @@ def _graph(code: CodeType) -> Iterator[tuple[object, ...]]:
             following, operand = [*following, position(step.argval)], None
         elif step.opcode in dis.hasconst:
             operand = constant_text(code.co_consts[step.arg or 0], code_digest)
+        elif "_FAST" in name:
+            operand = variable_name(code, step.argval)
         if name in _OPPOSITES:
             name, following = _OPPOSITES[name], following[::-1]
         handlers = (h for h in bytecode.exception_entries if h.start <= step.offset < h.end)

@@ -23,7 +23,9 @@ FILLING = {"add", "append", "appendleft", "clear", "discard", "extend", "insert"
 _CHANGING_AN_ITEM = {"STORE_SUBSCR", "DELETE_SUBSCR"}
 _LOADING_AN_ATTRIBUTE = {"LOAD_ATTR", "LOAD_METHOD"}
 # Functions whose results differ from one process to the next. Some only when called with nothing.
-_RANDOM = re.compile(r"id|urandom|token_(bytes|hex|urlsafe)|rand(int|range)|uniform|mk[ds]temp")
+_RANDOM = re.compile(
+    r"id|hash|urandom|token_(bytes|hex|urlsafe)|rand(int|range)|uniform|mk[ds]temp"
+)
 _CURRENT = re.compile(
     r"(time|monotonic|perf_counter|process_time)(_ns)?|clock|timer|utcnow|random|uuid[147]"
     r"|getpp?id|get_ident|get_native_id|gethostname"

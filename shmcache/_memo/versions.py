@@ -13,11 +13,12 @@ import os
 import re
 import sys
 import types
+import typing
 from collections.abc import Iterable, Iterator, MutableMapping, MutableSequence, MutableSet
 from typing import Any
 
 from shmcache._memo import settings
-from shmcache._memo.bytecode import code_digest
+from shmcache._memo.bytecode import code_digest, variable_name
 from shmcache._memo.canonical import (
     canonical,
     digest,
@@ -41,24 +42,28 @@ def version(layers: list[Any], key: object) -> str:
     """`layers` are the function that is memoized, and those that it wraps."""
     # A closure that wraps nothing is told from its siblings by all that it holds, state or not.
     inner = layers[-1]
-    held = [] if _wrapped_names(inner) else [h.value for h in settings.held_by_function(inner)]
-    return digest(_Describer().each([*layers, key, *held], 0))[:16]
+    wrapped = _wrapped(inner)
+    held = [] if wrapped else [h.value for h in settings.held_by_function(inner)]
+    # A decorator may act on them, as pydantic's `validate_call` does.
+    annotations = map(_annotations, wrapped if len(layers) == 1 else [inner, *wrapped])
+    return digest(_Describer().each([*layers, key, *held, *annotations], 0))[:16]
 
 
 def family(function: types.FunctionType) -> str:
     """What tells functions of one name apart and outlasts an edit; empty if there is nothing."""
-    parts = _wrapped_names(function) or [
+    wrapped = _wrapped(function)
+    parts = [*map(code_name, wrapped)] or [
         f"{name}={first_form(value)}"
         for name, value, state in settings.held_by_function(function)
         if not state
     ]
-    if function.__name__ == "<lambda>" and not _wrapped_names(function):
+    if function.__name__ == "<lambda>" and not wrapped:
         parts.append(code_digest(function.__code__))  # It has nothing else.
     return digest(_ADDRESS.sub(">", ",".join(parts)))[:16] if parts else ""
 
 
-def _wrapped_names(function: types.FunctionType) -> list[str]:
-    """Of the functions that it holds, as a wrapper without `functools.wraps` does."""
+def _wrapped(function: types.FunctionType) -> list[types.FunctionType]:
+    """The functions that it holds, as a wrapper without `functools.wraps` does."""
     reached = [function]
     for each in reached:
         for _, value, _ in settings.held_by_function(each):
@@ -66,7 +71,13 @@ def _wrapped_names(function: types.FunctionType) -> list[str]:
             inner = inspect.unwrap(value) if is_function else None
             if type(inner) is types.FunctionType and inner not in reached:
                 reached.append(inner)
-    return [code_name(each) for each in reached[1:]]
+    return reached[1:]
+
+
+def _annotations(function: types.FunctionType) -> object:
+    """From Python 3.14 they are code, which may name what is not yet defined and so cannot run."""
+    code = getattr(getattr(function, "__annotate__", None), "__code__", None)
+    return code_digest(code) if code else function.__annotations__
 
 
 def code_name(function: types.FunctionType) -> str:
@@ -131,7 +142,8 @@ class _Describer:
 
     def _function(self, function: types.FunctionType, depth: int) -> str:
         held = [*settings.held_by_function(function)]
-        held += [Held(f"{name}=", value, UNCHANGED) for name, value in defaults(function)]
+        for name, value in defaults(function):
+            held.append(Held(f"{variable_name(function.__code__, name)}=", value, UNCHANGED))
         # A wrapper stands for its whole decorator.
         decorator = "__wrapped__" in vars(function) and settings.outermost_code(function)
         code = code_digest(function.__code__), decorator and code_digest(decorator)
@@ -161,8 +173,8 @@ def _parts(value: Any) -> tuple[object, ...]:
         return full_name(value), {k: v for k, v in made if k[:1] != "_" and is_constant(v)}
     if kind is re.Pattern:
         return value.pattern, value.flags
-    if kind is types.UnionType:
-        return tuple(value.__args__)
+    if kind.__module__ in ("types", "typing") and (origin := typing.get_origin(value)):
+        return origin, *typing.get_args(value)
     if kind in (types.MappingProxyType, collections.UserDict, collections.ChainMap):
         return (dict(value),)
     if kind in (type({}.keys()), type({}.values()), type({}.items()), collections.UserList):

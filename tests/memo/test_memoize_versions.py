@@ -9,7 +9,7 @@ from cli_support import child_environment
 
 DECORATORS = """
 import array, collections, dataclasses, datetime, fractions, functools, logging, os, random
-import re, threading, time, types, uuid
+import re, threading, time, types, typing, uuid
 
 def scaled(by):
     def decorate(function):
@@ -104,6 +104,8 @@ EDITS = [
     "@unwrapped\n@unwrapped\ndef f(): return {}",
     "@unwrapped\ndef g{}(): pass\nf, = [v for k, v in globals().items() if k[0] == 'g']",
     "@functools.lru_cache\ndef f(): return {}",
+    "@scaled(0)\ndef f() -> (0, int, str)[{}]: pass",
+    "@unwrapped\ndef f(x: typing.Annotated[int, Bag(least={})] = 0): pass",
     "def f(x=re.compile('{}')): pass",
     "def f(x=lambda: {}): pass",
     "def f(x=functools.partial(pow, {})): pass",
@@ -133,6 +135,7 @@ SETTINGS = [
     *("datetime.timezone(datetime.timedelta(hours={}))", "list[(0, int, str)[{}]]"),
     *("'{}'.format", "dict(a={}).get", "collections.deque([lambda: {}])"),
     "collections.UserDict(a={})",
+    "typing.List[typing.Optional[typing.Set[typing.Tuple[typing.List[typing.Literal[{}]]]]]]",
 ]
 EDITS += [f"@scaled({setting})\ndef f(): pass" for setting in SETTINGS]
 
@@ -187,6 +190,16 @@ def test_comments_docstrings_and_lines_do_not_count(define):
     assert first(1) == second(1) and second.cache_info().hits == 1
 
 
+def test_annotations_do_not_count_where_no_decorator_could_read_them(define):
+    first, second = (define(f"def f(x: {kind}): return x") for kind in ("int", "float"))
+    assert first(1) == second(1) and second.cache_info().hits == 1
+
+
+@pytest.mark.skipif(sys.version_info < (3, 14), reason="annotations are evaluated at once")
+def test_an_annotation_may_name_what_is_not_yet_defined(define):
+    assert define("@scaled(0)\ndef f() -> Later: return 1")() == (False, 1)
+
+
 STATEFUL = """
 import sys, shmcache
 cache = shmcache.Cache.attach(sys.argv[1])
@@ -208,7 +221,7 @@ def watched(log, tags):
         registry[function.__name__] = function
         lock, last, client = threading.Lock(), time.time(), Client("db")
         started, label, tag = time.monotonic(), repr(function), uuid.uuid4().hex
-        logger = logging.getLogger("app")
+        logger, hashed = logging.getLogger("app"), hash(function.__name__)
         logger.setLevel(os.getpid())
         @functools.wraps(function)
         def wrapper(*args):
@@ -217,10 +230,16 @@ def watched(log, tags):
                 last = time.time()
                 totals.calls += 1
                 stats["hits"] += 1
-                log.append((client, tags, logger, len(registry), started, label, tag))
+                log.append((client, tags, logger, len(registry), started, label, tag, hashed))
             return function(*args)
         return wrapper
     return decorate
+
+def generated(function):
+    name = f"held_{id(function)}"
+    scope = {name: function}
+    exec(f"def wrapper(x, *, {name}={name}): return {name}(x)", scope)
+    return functools.wraps(function)(scope["wrapper"])
 
 watch = watched([os.getpid()], {"a", "b", "c", "d", object, Client("a"), random.random})
 for word in sys.argv[2:]:
@@ -228,8 +247,9 @@ for word in sys.argv[2:]:
 
 @cache.memoize
 @watch
+@generated
 @Scale(2)
-def f(x, missing=object(), environment=os.environ):
+def f(x: typing.Optional[Client], missing=object(), environment=os.environ):
     return x in {"p", "q", "r"} or cache.incr("calls")
 
 print(f("z"))
