@@ -46,7 +46,7 @@ def _is_state(origin: Origin, is_changed: bool) -> bool:
 def held_by_function(function: FunctionType) -> Iterator[Held]:
     """The variables that it captures, and those of its own attributes that it only reads."""
     code = function.__code__
-    read = sorted(names_in(code) & vars(function).keys()) if vars(function) else []
+    read = sorted(_attributes_in(code) & vars(function).keys()) if vars(function) else []
     if not function.__closure__ and not read:
         return
     scopes = list(with_nested(outermost_code(function) or code))
@@ -66,6 +66,13 @@ def held_by_function(function: FunctionType) -> Iterator[Held]:
     for name in read:
         if not _is_state(origins.get(f".{name}", Origin.LITERAL), name in assigned):
             yield Held(f".{name}", vars(function)[name], _of_attribute(code, name, changed))
+
+
+def _attributes_in(code: CodeType) -> set[str]:
+    """Those that it may read, by `getattr` too."""
+    names = names_in(code)
+    texts = (text for each in with_nested(code) for text in each.co_consts if type(text) is str)
+    return names.union(texts) if "getattr" in names else names
 
 
 def _of_attribute(code: CodeType, name: str, changed: Iterable[Path]) -> frozenset[Path]:

@@ -64,6 +64,9 @@ def configured(number):
         def by_attribute(): return by_attribute.number
         by_attribute.number = number
         @functools.wraps(function)
+        def by_getattr(): return getattr(by_getattr, "number", None)
+        by_getattr.number = number
+        @functools.wraps(function)
         def by_countdown():
             nonlocal left
             left -= 1
@@ -110,7 +113,10 @@ EDITS = [
     "def f(x=lambda: {}): pass",
     "def f(x=functools.partial(pow, {})): pass",
     "def f(x=1):\n if {0} == 1 and x or {0} == 2 and not x: return 1",
-    *(f"@configured({{}})\ndef f(): 'by_{way}'" for way in ("option", "attribute", "countdown")),
+    *(
+        f"@configured({{}})\ndef f(): 'by_{way}'"
+        for way in ("option", "attribute", "getattr", "countdown")
+    ),
     """
 class Wrapper:
     def __init__(self, function): functools.update_wrapper(self, function)
