@@ -60,6 +60,15 @@ def first_key(prefix: str, arguments: str) -> str:
     return f"{prefix}#{digest(arguments)})" if is_long else f"{prefix}{arguments})"
 
 
+def _signature(function: Callable[..., Any]) -> inspect.Signature:
+    if sys.version_info >= (3, 14):
+        from annotationlib import Format
+
+        # An annotation may name what is defined later, or only for a type checker.
+        return inspect.signature(function, annotation_format=Format.FORWARDREF)
+    return inspect.signature(function)
+
+
 class CallKeys:
     def __init__(
         self, function: Callable[..., Any], name: str, key: Callable[..., object] | None
@@ -69,7 +78,7 @@ class CallKeys:
         # A decorator may pass on other arguments than it gets, so that the signature misleads.
         self._decorated = hasattr(function, "__wrapped__")
         try:
-            self._signature: inspect.Signature | None = inspect.signature(function)
+            self._signature: inspect.Signature | None = _signature(function)
         except (TypeError, ValueError):
             self._signature = None
         self._parameters = list(self._signature.parameters.values()) if self._signature else []

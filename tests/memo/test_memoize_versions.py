@@ -202,8 +202,11 @@ def test_annotations_do_not_count_where_no_decorator_could_read_them(define):
 
 
 @pytest.mark.skipif(sys.version_info < (3, 14), reason="annotations are evaluated at once")
-def test_an_annotation_may_name_what_is_not_yet_defined(define):
-    assert define("@scaled(0)\ndef f() -> Later: return 1")() == (False, 1)
+@pytest.mark.parametrize("decorator", ["", "@scaled(0)\n"])
+@pytest.mark.parametrize("kind", ["Later", "list[Later] | None", "os.Absent", "'Later' | None"])
+def test_an_annotation_may_name_what_is_not_yet_defined(define, decorator, kind):
+    function = define(f"{decorator}def f(x: {kind}) -> {kind}: return x")
+    assert function(1) == function(x=1) and function.cache_info().hits == 1
 
 
 STATEFUL = """
