@@ -4,7 +4,7 @@ import importlib
 
 import pytest
 from processes import Flag, wait_until
-from redis_support import keep_locally
+from redis_support import read_locally
 
 
 @pytest.mark.parametrize("first", ["release", "today"])
@@ -16,7 +16,7 @@ def test_either_listens_for_both_and_the_other_follows_it(
     def assert_follows(tier, key):
         for number in range(2):
             redis_server.client().set(f"app:{key}", number)
-            keep_locally(redis_server, tier, key, number)
+            read_locally(redis_server, tier, key, number)
 
     def worker(old):
         tiered = importlib.import_module("shmcache.integrations.redis").TieredCache

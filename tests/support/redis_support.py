@@ -6,10 +6,13 @@ import socket
 import subprocess
 import tempfile
 import threading
+import time
 
 import pytest
 import redis
 from processes import wait_until
+
+from shmcache._region.heartbeat import is_later
 
 
 def free_port():
@@ -66,7 +69,7 @@ class RedisServer:
         self._directory.cleanup()
 
 
-def keep_locally(server, tier, key, value):
+def read_locally(server, tier, key, value):
     """Reads `key` until a read finds `value` without asking Redis."""
 
     def is_local_hit():
@@ -74,6 +77,18 @@ def keep_locally(server, tier, key, value):
         return tier.get(key) == value and server.calls("get") == before
 
     wait_until(is_local_hit)
+
+
+def keep_locally(server, tier, key, value):
+    """Likewise, for a copy that stays: no invalidation of an earlier write is still on its way."""
+    called_at = time.time()
+
+    def has_caught_up():
+        _, word = tier._heartbeat.find(tier._raw)
+        return tier._heartbeat.seconds_fresh(word) > 0 and is_later(word, called_at)
+
+    wait_until(has_caught_up)
+    read_locally(server, tier, key, value)
 
 
 def attempt(call, *args):

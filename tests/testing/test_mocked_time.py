@@ -228,7 +228,7 @@ def test_waits_end_under_a_frozen_clock(cache):
 
 @both
 def test_a_tiered_cache_keeps_listening(new_host, redis_server, mocked):
-    from redis_support import keep_locally
+    from redis_support import read_locally
 
     def test():
         isolate()
@@ -236,7 +236,7 @@ def test_a_tiered_cache_keeps_listening(new_host, redis_server, mocked):
             ours, theirs = (new_host(Cache(name, "1MB")) for name in "ab")
             for value in range(2):
                 theirs.set("key", value, ttl=600)
-                keep_locally(redis_server, ours, "key", value)
+                read_locally(redis_server, ours, "key", value)
             with ours.lock("job"):
                 assert not theirs.lock("job").acquire(timeout=0.01)
 

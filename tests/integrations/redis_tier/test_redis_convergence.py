@@ -11,7 +11,7 @@ import redis
 from processes import Children, Flag, in_child, race, wait_until
 from redis.backoff import NoBackoff
 from redis.retry import Retry
-from redis_support import Relay, keep_locally
+from redis_support import Relay, keep_locally, read_locally
 
 from shmcache.integrations.redis import TieredCache
 
@@ -42,7 +42,7 @@ def test_hosts_converge_after_racing_writes(redis_server, new_host):
     for key in keys:
         truth = int(redis_server.admin.get(f"app:{key}"))
         for host in hosts:
-            keep_locally(redis_server, host, key, truth)
+            read_locally(redis_server, host, key, truth)
 
 
 def test_an_invalidation_that_arrives_during_a_fill_wins(redis_server, new_host):

@@ -14,7 +14,7 @@ import pytest
 import redis
 import redis.asyncio
 from processes import race, wait_until
-from redis_support import RedisServer, free_port, keep_locally
+from redis_support import RedisServer, free_port, keep_locally, read_locally
 
 from shmcache import UNCHANGED, CacheClosed, EntryTooLarge, SerializerError
 from shmcache.integrations.redis import TieredCache
@@ -53,14 +53,14 @@ def test_keys_of_each_type_differ_and_are_invalidated(redis_server, new_host):
     for turn in range(2):
         one.set_many({key: f"{key!r} {turn}" for key in keys})
         for key in keys:
-            keep_locally(redis_server, two, key, f"{key!r} {turn}")
+            read_locally(redis_server, two, key, f"{key!r} {turn}")
 
 
 def test_keys_that_a_cache_takes_for_one_are_one_in_redis(redis_server, new_host):
     one, two = new_host(), new_host()
     for key, alias in [("red", Color.RED), ((1, 2), Point(True, 2.0))]:
         one.set(alias, 1)
-        keep_locally(redis_server, two, alias, 1)
+        read_locally(redis_server, two, alias, 1)
         assert two.incr(key) == two.get(alias) == 2
     for bad in (True, 3.0, [1]):
         with pytest.raises(TypeError, match="key"):
