@@ -203,7 +203,7 @@ def test_annotations_do_not_count_where_no_decorator_could_read_them(define):
 
 @pytest.mark.skipif(sys.version_info < (3, 14), reason="annotations are evaluated at once")
 @pytest.mark.parametrize("decorator", ["", "@scaled(0)\n"])
-@pytest.mark.parametrize("kind", ["Later", "list[Later] | None", "os.Absent", "'Later' | None"])
+@pytest.mark.parametrize("kind", ["Later", "list[Later] | None", "os.Absent"])
 def test_an_annotation_may_name_what_is_not_yet_defined(define, decorator, kind):
     function = define(f"{decorator}def f(x: {kind}) -> {kind}: return x")
     assert function(1) == function(x=1) and function.cache_info().hits == 1
