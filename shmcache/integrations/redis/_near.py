@@ -25,7 +25,7 @@ from shmcache.integrations.redis._client import Server, checked, subscribe
 from shmcache.integrations.redis._errands import MAX_USED_KEYS
 from shmcache.integrations.redis._isolation import private_prefix
 from shmcache.integrations.redis._listener import Listener
-from shmcache.integrations.redis._troubles import Unsupported, is_outage
+from shmcache.integrations.redis._troubles import Unsupported, is_outage, says
 from shmcache.integrations.redis._wire import Names, batches, decode, from_redis, starting_with
 from shmcache.layout import BOARD_LISTENERS
 
@@ -155,7 +155,7 @@ class NearCache:
             raise TypeError(f"get_many() takes a collection of keys, not one {type(keys).__name__}")
         values = {}
         for batch in batches(keys):
-            for key, found in zip(batch, self._read_many(batch, True), strict=True):
+            for key, found in zip(batch, self._read_many(batch, True, as_mget=True), strict=True):
                 if found:
                     values[key] = found[0]
         return values
@@ -245,7 +245,9 @@ class NearCache:
             return self._copy(key, True, copy)
         return None
 
-    def _read_many(self, keys: list[Any], count: bool, copy: bool = True) -> list[Found | None]:
+    def _read_many(
+        self, keys: list[Any], count: bool, copy: bool = True, *, as_mget: bool = False
+    ) -> list[Found | None]:
         fresh = self._is_fresh()
         usable = fresh or self._serves_stale()
         found = [self._copy(key, count, copy) if usable else None for key in keys]
@@ -255,7 +257,7 @@ class NearCache:
         try:
             patient = usable or not self._serve_stale  # Or else there may be copies to turn to.
             wanted = [keys[index] for index in missing]
-            fetched = self._fetch(wanted, fill=fresh, copy=copy, patient=patient)
+            fetched = self._fetch(wanted, fill=fresh, copy=copy, patient=patient, as_mget=as_mget)
         except redis.RedisError as error:
             if not self._falls_back(error) or usable:
                 raise
@@ -280,8 +282,15 @@ class NearCache:
         return found and (found[0], found[2])
 
     def _fetch(
-        self, keys: list[Key], *, fill: bool, copy: bool, patient: bool = True
+        self,
+        keys: list[Key],
+        *,
+        fill: bool,
+        copy: bool,
+        patient: bool = True,
+        as_mget: bool = False,
     ) -> list[Found | None]:
+        """With `as_mget`, a key that holds a list, hash or the like is absent, not an error."""
         cache, locals_ = self._raw, list(map(self._names.copy, keys))
         server, remotes = self._redis(), list(map(self._names.behind, locals_))
         # Taken before asking, so that an invalidation which overtakes the reply wins. That also
@@ -290,6 +299,8 @@ class NearCache:
         asked_ms = now_ms()
         commands = [(command, remote) for remote in remotes for command in ("GET", "PTTL")]
         replies, source = server.exchange(commands, repeatable=True, patient=patient)
+        if as_mget:
+            replies = [None if says(reply, "WRONGTYPE") else reply for reply in replies]
         # Read after the tokens, which a listener spoils once it has named a new server.
         fill = fill and read_note(cache, self._seen[0]).server in (0, source)
         found: list[Found | None] = [None] * len(keys)

@@ -132,6 +132,17 @@ def test_the_default_ttl_and_serializer_are_the_cache_s(redis_server, new_host, 
     assert 0 < redis_server.admin.ttl("app:k") <= 100
 
 
+@pytest.mark.parametrize("command", ["RPUSH", "SADD", "HSET", "ZADD"])
+def test_another_client_s_collection_reads_as_with_mget_and_get(redis_server, new_host, command):
+    tier = new_host()
+    tier.set_many({"before": 1, "after": 2})
+    redis_server.admin.execute_command(command, "app:theirs", 1, 2)
+    assert tier.get_many(["before", "theirs", "after"]) == {"before": 1, "after": 2}
+    assert tier.get_many(["theirs"]) == {}
+    with pytest.raises(redis.ResponseError, match="WRONGTYPE"):
+        tier.get("theirs")
+
+
 def test_clear_touches_only_the_prefix(redis_server, new_host):
     tier = new_host(prefix="a*[b]:")
     neighbour = new_host(tier.cache, prefix="axb:")
