@@ -76,8 +76,8 @@ def unsupported(what: str) -> TypeError:
 def too_large(needed: int, limit: int) -> EntryTooLarge:
     return EntryTooLarge(
         f"the value needs at least {format_size(needed)} ({needed:,} bytes), the limit is "
-        f"{format_size(limit)} ({limit:,} bytes); create the cache with fewer segments, or "
-        "segments=1 and a larger size"
+        f"{format_size(limit)} ({limit:,} bytes); create or resize the cache with a larger "
+        "max_entry_size"
     )
 
 

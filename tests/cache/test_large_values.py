@@ -120,7 +120,7 @@ def test_the_error_names_a_max_entry_size_that_works(new_cache, options, excess)
     assert cache["key"] == value
 
 
-@pytest.mark.parametrize("value", [bytes(MIB), "é" * MIB], ids=type)
+@pytest.mark.parametrize("value", [bytes(MIB), "é" * MIB, [0] * MIB, {"k": bytes(MIB)}], ids=type)
 def test_the_error_names_the_option_for_any_kind_of_value(cache, value):
     with pytest.raises(EntryTooLarge, match="max_entry_size"):
         cache["key"] = value
