@@ -35,9 +35,7 @@ class ShmBackend(BytesBackend):
                 "every process on this machine that uses the name shares the cache"
             )
         ttl = options.pop("ttl", None)
-        self._ttl = (
-            None if ttl is None else to_seconds("ttl", float(ttl) if type(ttl) is str else ttl)
-        )
+        self._ttl = None if ttl is None else to_seconds("ttl", ttl)
         if self._ttl is not None and not self._ttl > 0:
             raise ValueError(f"ttl must be above zero, not {ttl!r}; leave it out to keep entries")
         # The region has made the values bytes already, and this serializer leaves those alone.
@@ -59,8 +57,7 @@ class ShmBackend(BytesBackend):
         self._store.set(_key(key), value, self._ttl)
 
     def set_serialized_multi(self, mapping: Mapping[str, bytes]) -> None:
-        for key, value in mapping.items():
-            self.set_serialized(key, value)
+        self._store.set_many({_key(key): value for key, value in mapping.items()}, self._ttl)
 
     def delete(self, key: str) -> None:
         self.cache.delete(_key(key))

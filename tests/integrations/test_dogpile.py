@@ -89,6 +89,13 @@ def test_a_configuration_file_gives_the_arguments(name, caplog):
     assert "ignores an unknown option 'sise'" in caplog.text
 
 
+def test_a_ttl_may_be_any_text_that_a_cache_takes(name):
+    new_region(name, ttl="5m").set("timed", 1)
+    new_region(name, ttl="never").set("lasting", 1)
+    cache = Cache.attach(name)
+    assert 200 < cache.ttl("timed") <= 300 and cache.ttl("lasting") is None
+
+
 def test_a_missing_name_or_a_bad_ttl_is_refused(name):
     with pytest.raises(TypeError, match="needs a name"):
         make_region().configure("shmcache")

@@ -8,6 +8,7 @@ import pytest
 import redis
 from django.core.cache.backends.redis import RedisSerializer
 from django.core.exceptions import ImproperlyConfigured
+from dogpile.cache import make_region
 from flask import Flask
 from flask_caching import Cache as FlaskCache
 from processes import wait_until
@@ -65,6 +66,7 @@ def test_a_batch_is_one_round_trip(redis_server, new_name, closing, monkeypatch)
     options = {"size": "1MB", "redis": redis_server.url}
     django = closing(ShmCache(new_name(), {"OPTIONS": options}))
     flask = closing(FlaskBackend(new_name(), **options))
+    region = make_region().configure("shmcache", arguments={"name": new_name(), **options})
     entries, sent = {f"k{number}": number for number in range(100)}, []
     send = redis.connection.AbstractConnection.send_packed_command
     assert django.get("connect") is flask.get("connect") is None
@@ -77,6 +79,12 @@ def test_a_batch_is_one_round_trip(redis_server, new_name, closing, monkeypatch)
     assert django.set_many(entries) == [] and flask.set_many(entries) == list(entries)
     assert flask.get_many("absent", *entries) == [None, *entries.values()]
     assert sent.count(threading.current_thread()) == 3
+    with region.backend.cache:
+        region.get("connect")
+        sent.clear()
+        region.set_multi(entries)
+        assert region.get_multi(list(entries)) == list(entries.values())
+        assert sent.count(threading.current_thread()) == 2
 
 
 def test_a_full_redis_refuses_as_a_full_cache_does(redis_server, new_name, closing):
