@@ -48,7 +48,7 @@ class RawCache(RawBase):
         """The keys in the slots, which may since have expired, been deleted or moved on."""
         self.handle._enter()
         if prefix is not None:
-            _check_prefix(prefix)
+            check_prefix(prefix)
         return self._scan_keys(prefix)
 
     def _scan_keys(self, prefix: str | bytes | None) -> Iterator[Key]:
@@ -92,7 +92,7 @@ class RawCache(RawBase):
 
     def delete_prefix(self, prefix: str | bytes) -> int:
         """Remove the keys that start with it, and keep loads in progress from storing any."""
-        _check_prefix(prefix)
+        check_prefix(prefix)
         self.spoil_tokens()
         return sum(self._batches(Scan.delete, prefix))
 
@@ -155,6 +155,6 @@ def inspect(kind: type[_H], name: str, directory: Directory | None = None) -> _H
     return kind._opened(name, None, placed(HandleOptions(inspecting=True), directory))
 
 
-def _check_prefix(prefix: object) -> None:
+def check_prefix(prefix: object) -> None:
     if not isinstance(prefix, str | bytes):
         raise TypeError(f"a prefix must be str or bytes, not {type(prefix).__name__}")

@@ -1,4 +1,4 @@
-/* Short copies and the test for ASCII, inline because most strings are a few bytes long. */
+/* Short copies, inline because most strings are a few bytes long. */
 #ifndef SHM_TEXT_H
 #define SHM_TEXT_H
 
@@ -21,20 +21,6 @@ SHM_INLINE void copy_bytes(uint8_t *into, const uint8_t *from, size_t length) {
         into[length / 2] = from[length / 2];
         into[length - 1] = from[length - 1];
     }
-}
-
-SHM_INLINE bool bytes_are_ascii(const uint8_t *bytes, size_t length) {
-    const uint64_t high_bits = UINT64_C(0x8080808080808080);
-    if (length < 8)
-        return !length || !(load_short(bytes, length) & high_bits);
-    uint64_t __attribute__((vector_size(16))) wide = {load64(bytes + length - 8), 0}, next;
-    size_t index = 0;
-    for (; index + 16 <= length; index += 16) {
-        memcpy(&next, bytes + index, 16);
-        wide |= next;
-    }
-    uint64_t rest = index + 8 <= length ? load64(bytes + index) : 0;
-    return !((wide[0] | wide[1] | rest) & high_bits);
 }
 
 #endif

@@ -50,12 +50,11 @@ __attribute__((flatten)) enum lookup load_look_up(CacheObject *cache,
 
 /* Calls a function of loads.py with one or two arguments. */
 static SHM_COLD PyObject *ask_python(const char *name, PyObject *first, PyObject *second) {
-    PyObject *module = PyImport_ImportModule(LOADS_MODULE);
-    PyObject *function = module ? PyObject_GetAttrString(module, name) : NULL;
-    PyObject *result =
-        function ? PyObject_CallFunctionObjArgs(function, first, second, NULL) : NULL;
-    Py_XDECREF(function);
-    Py_XDECREF(module);
+    PyObject *function;
+    if (!import_name(LOADS_MODULE, name, &function))
+        return NULL;
+    PyObject *result = PyObject_CallFunctionObjArgs(function, first, second, NULL);
+    Py_DECREF(function);
     return result;
 }
 

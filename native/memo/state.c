@@ -9,10 +9,8 @@ static PyObject *added_type(PyObject *module, PyType_Spec *spec) {
 }
 
 static PyObject *import_partial(void) {
-    PyObject *functools = PyImport_ImportModule("functools");
-    PyObject *partial = functools ? PyObject_GetAttrString(functools, "partial") : NULL;
-    Py_XDECREF(functools);
-    return partial;
+    PyObject *partial;
+    return import_name("functools", "partial", &partial) ? partial : NULL;
 }
 
 static PyObject *make(PyObject *module, enum memo_object which) {

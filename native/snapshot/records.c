@@ -16,7 +16,7 @@ static bool entry_is_sound(const struct record_head *head, const uint8_t *value)
         return false;
     switch (head->encoding) {
     case ENC_ASCII:
-        return is_ascii(value, head->value_bytes);
+        return bytes_are_ascii(value, head->value_bytes);
     case ENC_UTF8:
         return is_utf8(value, head->value_bytes);
     case ENC_INT:

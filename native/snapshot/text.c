@@ -43,15 +43,6 @@ static __attribute__((constructor)) void fill_moves(void) {
     allow(AFTER_F4, 0x80, 0x8f, NEEDS_TWO);
 }
 
-bool is_ascii(const uint8_t *bytes, uint64_t length) {
-    uint64_t seen = 0, index = 0;
-    for (; index + 8 <= length; index += 8)
-        seen |= load64(bytes + index);
-    for (; index < length; index++)
-        seen |= bytes[index];
-    return !(seen & HIGH_BITS);
-}
-
 bool is_utf8(const uint8_t *bytes, uint64_t length) {
     uint64_t state = WHOLE, index = 0;
     for (; index + 8 <= length; index += 8) {

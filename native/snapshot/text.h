@@ -5,7 +5,6 @@
 #include <stdbool.h>
 #include <stdint.h>
 
-bool is_ascii(const uint8_t *bytes, uint64_t length);
 /* Surrogates pass, since a str may hold them. */
 bool is_utf8(const uint8_t *bytes, uint64_t length);
 

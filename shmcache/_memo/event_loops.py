@@ -6,8 +6,9 @@ asyncio is imported on use, since it takes longer to import than this package.
 import contextvars
 import sys
 from collections.abc import Awaitable, Callable, Coroutine
-from contextlib import suppress
 from typing import Any, NamedTuple, TypeAlias
+
+from shmcache._process.waits import running_trio
 
 # Starts `run()` as a task of its own, and calls `done()` when that has ended in any way.
 _Spawn: TypeAlias = Callable[[Callable[[], Coroutine[Any, Any, None]], Callable[[], None]], None]
@@ -23,12 +24,9 @@ class EventLoop(NamedTuple):
 
 
 def running_loop() -> EventLoop:
-    # trio comes first, since it may be the guest of an asyncio loop.
-    if trio := sys.modules.get("trio"):
-        with suppress(RuntimeError):
-            trio.lowlevel.current_task()
-            token = trio.lowlevel.current_trio_token()
-            return EventLoop(token, trio.to_thread.run_sync, _spawn_in_trio)
+    if trio := running_trio():
+        token = trio.lowlevel.current_trio_token()
+        return EventLoop(token, trio.to_thread.run_sync, _spawn_in_trio)
     import asyncio
 
     return EventLoop(asyncio.get_running_loop(), asyncio.to_thread, _spawn_in_asyncio)

@@ -6,7 +6,8 @@ Waits poll: a blocking lock has no timeout, and would stop gevent's other greenl
 import sys
 import time
 from collections.abc import Iterator
-from types import BuiltinFunctionType
+from contextlib import suppress
+from types import BuiltinFunctionType, ModuleType
 
 from shmcache._process.clocks import monotonic
 from shmcache.errors import LockTimeout
@@ -31,16 +32,20 @@ def pauses_until(timeout: float, holder: str) -> Iterator[float]:
             raise LockTimeout(f"{holder}, and did not finish in {timeout:g} s; try again")
 
 
+def running_trio() -> ModuleType | None:
+    """trio, if it runs the caller. Ask before asyncio, since trio may be its loop's guest."""
+    if trio := sys.modules.get("trio"):
+        with suppress(RuntimeError):
+            trio.lowlevel.current_task()
+            return trio
+    return None
+
+
 async def asleep(seconds: float) -> None:
     """Sleep in the running task, whether it is asyncio's or trio's."""
-    if trio := sys.modules.get("trio"):
-        try:
-            trio.lowlevel.current_task()
-        except RuntimeError:
-            pass
-        else:
-            await trio.sleep(seconds)
-            return
+    if trio := running_trio():
+        await trio.sleep(seconds)
+        return
     import asyncio  # Slow to import, and by now it has been.
 
     if isinstance(time.monotonic, BuiltinFunctionType):

@@ -14,7 +14,7 @@ from shmcache._memo.store import Found
 from shmcache._options import Seconds, to_flag, to_seconds
 from shmcache._process import forks
 from shmcache._process.clocks import monotonic, now_ms
-from shmcache._raw import RawCache
+from shmcache._raw import RawCache, check_prefix
 from shmcache._region import isolation
 from shmcache._region.heartbeat import DEFAULT_STALENESS, Heartbeat, read_note
 from shmcache._types import Key
@@ -182,8 +182,8 @@ class NearCache:
 
     def keys(self, prefix: str | bytes | None = None) -> Iterator[Key]:
         """Yield the keys in Redis lazily: once each, if they stay throughout."""
-        if not isinstance(prefix, str | bytes | None):
-            raise TypeError(f"a prefix must be str or bytes, not {type(prefix).__name__}")
+        if prefix is not None:
+            check_prefix(prefix)
         start = self._names.prefix if prefix is None else self._names.remote(prefix)
         keys = map(self._names.key, _once_each(self._redis().scan(starting_with(start))))
         # Only the empty str leads to names of another type.

@@ -8,6 +8,7 @@ from typing import Any
 
 import redis
 
+from shmcache._raw import check_prefix
 from shmcache._types import TTL, UNCHANGED, Key
 from shmcache.codec import MissingClass
 from shmcache.errors import CacheError, SerializerError
@@ -106,8 +107,7 @@ class WritingCache(NearCache):
 
     def delete_prefix(self, prefix: str | bytes) -> int:
         """Remove the keys of the prefix's type that start with it. Return how many."""
-        if not isinstance(prefix, str | bytes):
-            raise TypeError(f"a prefix must be str or bytes, not {type(prefix).__name__}")
+        check_prefix(prefix)
         start = self._names.remote(prefix)
         local = self._local_key(start)
         return self._unlink(start, local, lambda name: self._names.is_like(name, start))
