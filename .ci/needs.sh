@@ -52,34 +52,40 @@ own_pyconfig() { # FOLDER TRIPLET VERSION
     cp "$1/usr/include/$2/python$3/pyconfig.h" "$1/usr/include/python$3/"
 }
 
-# Python 3.14 and 3.15, which run on the C library that is unpacked beside them.
+# Has a Python run on the libraries that are unpacked beside it.
+own_libraries() { # FOLDER TRIPLET VERSION
+    "$tools/patchelf" --set-interpreter "$1/usr/lib/$2"/ld-linux-*.so.? \
+        --force-rpath --set-rpath "$1/usr/lib/$2" "$1/usr/bin/python$3"
+}
+
+# Python 3.14 and 3.15.
 make_forky() {
     local root=$work/forky version
-    local libraries=$root/usr/lib/x86_64-linux-gnu
     need tools
     .ci/debian forky amd64 "$root" python3.1{4,5} libpython3.1{4,5}-dev
     for version in 3.14 3.15; do
-        "$tools/patchelf" --set-interpreter "$libraries/ld-linux-x86-64.so.2" \
-            --force-rpath --set-rpath "$libraries" "$root/usr/bin/python$version"
+        own_libraries "$root" x86_64-linux-gnu "$version"
         own_pyconfig "$root" x86_64-linux-gnu "$version"
     done
 }
 
 # Python 3.13 for aarch64.
 make_arm() {
+    need tools
     .ci/debian trixie arm64 "$work/arm" python3.13 libpython3.13-dev
+    own_libraries "$work/arm" aarch64-linux-gnu 3.13
     own_pyconfig "$work/arm" aarch64-linux-gnu 3.13
-    ln -sfn usr/lib "$work/arm/lib"
 }
 
 # $work/arm/usr/bin/python, which runs that Python under qemu. It is its own sys.executable, so the
-# processes that a test starts are emulated too.
+# processes that a test starts are emulated too. With any prefix but /, qemu looks up paths under a
+# mutex, and a child that is forked while another thread holds it hangs.
 make_qemu() {
     local launcher=$work/arm/usr/bin/python
     need tools arm
     .ci/debian trixie amd64 "$work/qemu" qemu-user
-    printf '#!/bin/sh\nexec %q -L %q -0 %q %q "$@"\n' \
-        "$work/qemu/usr/bin/qemu-aarch64" "$work/arm" "$launcher" "${launcher}3.13" >"$launcher"
+    printf '#!/bin/sh\nexec %q -L / -0 %q %q "$@"\n' \
+        "$work/qemu/usr/bin/qemu-aarch64" "$launcher" "${launcher}3.13" >"$launcher"
     chmod +x "$launcher"
     uv pip install --python "$tools/python" --python-version 3.13 --only-binary :all: \
         --python-platform aarch64-manylinux_2_28 --target "$work/arm/usr/lib/python3/dist-packages" \
