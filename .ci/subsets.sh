@@ -31,7 +31,15 @@ FILES=(
     tests/region/test_{containers,directories,lifetime,meddling,permissions,resize}.py
 )
 
-# With those branches too, though they are slow.
+# Under qemu, likewise: what leans on the processor's numbers, and on calls that qemu only imitates.
+EMULATED=(
+    tests/codec/test_values.py
+    tests/engine/test_locks.py::test_a_child_that_outlives_the_holder_does_not_keep_its_lock
+    tests/locks/test_named_locks.py::test_a_forked_child_neither_holds_nor_ends_nor_prolongs_it
+    tests/region/test_meddling.py::test_a_meddling_loader_keeps_its_lease_until_it_dies
+)
+
+# With macOS's branches too, though they are slow.
 KILLS=(
     tests/engine/test_crash_points.py
     tests/engine/test_storm.py

@@ -93,8 +93,14 @@ static bool pin_open(struct lock_file *file, struct pin *pin) {
     pin_close(pin);
     return false;
 }
+
+/* qemu-user accepts MADV_DONTFORK and ignores it, so a child would keep its parent's claims. A
+ * kernel that follows the advice refuses it for an address that is not mapped. */
+static bool pins_stay_behind(void) { return madvise(NULL, 1, MADV_DONTFORK) < 0; }
 #else
 #define PIN_SETLK F_SETLK
+
+static bool pins_stay_behind(void) { return false; }
 
 static bool pin_open(struct lock_file *file, struct pin *pin) {
     (void)file, (void)pin;
@@ -110,6 +116,8 @@ static enum claim_result lock_byte(int fd, int command, uint64_t byte) {
 
 static bool pins_work(struct lock_file *file) {
     struct pin pin;
+    if (file->pins == PINS_UNTRIED && !pins_stay_behind())
+        file->pins = PINS_FAIL;
     int fd = file->pins == PINS_UNTRIED ? shared_fd(file) : -1;
     if (fd >= 0 && pin_open(file, &pin)) {
         uint64_t byte = TRIAL_BYTES + (uint32_t)pin.descriptor.mark + (os_pid() << 32);

@@ -5,9 +5,9 @@
  *
  * It is an open-file-description lock, *pinned* by a page of the file that is mapped with
  * MADV_DONTFORK: the mapping keeps the description open when no descriptor does. A pin cannot be
- * had on macOS, on a stacked file system such as overlayfs, or by a process that has lost the right
- * to open the file. There it is a classic lock with a record of its holder; see holder.h. Each kind
- * sees the other.
+ * had on macOS, on a stacked file system such as overlayfs, under qemu-user, or by a process that
+ * has lost the right to open the file. There it is a classic lock with a record of its holder; see
+ * holder.h. Each kind sees the other.
  *
  * The caller lets one thread at a time in here. Any thread may fork meanwhile. */
 #ifndef SHM_CLAIM_H

@@ -53,11 +53,12 @@ static uint32_t pid_space(void) {
     return stat("/proc/self/ns/pid", &status) == 0 ? (uint32_t)status.st_ino : 0;
 }
 
-/* Fields 3, 20 and 22 of proc_pid_stat(5). Field 2 is in brackets, and may hold anything. */
+/* Fields 3, 20 and 22 of proc_pid_stat(5). Field 2 is in brackets, and may hold anything.
+ * They are read from the first thread's file, since qemu-user makes up a process's own. */
 static struct sighting look_at(pid_t pid) {
     char text[1024], state;
     unsigned long long threads, birth;
-    snprintf(text, sizeof text, "/proc/%d/stat", pid);
+    snprintf(text, sizeof text, "/proc/%d/task/%d/stat", pid, pid);
     int fd = open(text, O_RDONLY | O_CLOEXEC);
     if (fd < 0)
         return (struct sighting){0};
