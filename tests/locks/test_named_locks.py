@@ -193,6 +193,12 @@ def test_a_signal_handlers_exception_ends_the_wait(cache):
 
 
 def test_no_exception_of_a_signal_handler_leaves_it_held(cache):
+    # In a frame of its own: Python 3.13 lets an exception at a loop's end escape a `try` around it.
+    def use_until_the_alarm(lock):
+        while signal.getitimer(signal.ITIMER_REAL)[0]:
+            with lock:
+                pass
+
     def run():
         lock, errors = cache.lock("job"), []
         signal.signal(signal.SIGALRM, signal.default_int_handler)
@@ -201,9 +207,7 @@ def test_no_exception_of_a_signal_handler_leaves_it_held(cache):
         while len(errors) < 500:
             try:
                 signal.setitimer(signal.ITIMER_REAL, random.uniform(1e-5, 3e-4))
-                while signal.getitimer(signal.ITIMER_REAL)[0]:
-                    with lock:
-                        pass
+                use_until_the_alarm(lock)
                 signal.setitimer(signal.ITIMER_REAL, 0)
                 time.sleep(0)
             except KeyboardInterrupt as error:
