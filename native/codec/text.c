@@ -4,7 +4,6 @@
  * three times as long. It still gets whatever is not strictly valid, and so words every error. */
 #include "codec.h"
 
-#define HIGH_BITS UINT64_C(0x8080808080808080)
 #define LOW_BITS UINT64_C(0x0101010101010101)
 
 struct census {

@@ -11,6 +11,9 @@ struct shm_hash {
     uint64_t low, high;
 };
 
+/* Of each byte in a word. None is set in ASCII. */
+#define HIGH_BITS UINT64_C(0x8080808080808080)
+
 SHM_INLINE uint64_t load64(const uint8_t *bytes) {
     uint64_t word;
     memcpy(&word, bytes, 8);

@@ -90,9 +90,8 @@ SHM_INLINE bool bytes_equal(const uint8_t *a, const uint8_t *b, uint64_t length)
 }
 
 SHM_INLINE bool bytes_are_ascii(const uint8_t *bytes, size_t length) {
-    const uint64_t high_bits = UINT64_C(0x8080808080808080);
     if (length < 8)
-        return !length || !(load_short(bytes, length) & high_bits);
+        return !length || !(load_short(bytes, length) & HIGH_BITS);
     uint64_t __attribute__((vector_size(16))) wide = {load64(bytes + length - 8), 0}, next;
     size_t index = 0;
     for (; index + 16 <= length; index += 16) {
@@ -100,7 +99,7 @@ SHM_INLINE bool bytes_are_ascii(const uint8_t *bytes, size_t length) {
         wide |= next;
     }
     uint64_t rest = index + 8 <= length ? load64(bytes + index) : 0;
-    return !((wide[0] | wide[1] | rest) & high_bits);
+    return !((wide[0] | wide[1] | rest) & HIGH_BITS);
 }
 
 SHM_INLINE bool ring_equals(const struct shm_segment *segment, uint64_t offset,

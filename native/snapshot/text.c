@@ -5,7 +5,6 @@
 
 #include "engine/hash.h"
 
-#define HIGH_BITS UINT64_C(0x8080808080808080)
 #define STATE_MASK 63
 
 /* No move leads out of MALFORMED, and every move not listed leads to it. */
