@@ -107,21 +107,10 @@ static bool put_bytes(struct packer *out, PyObject *bytes) {
     return put_length(out, BIN_16, length) && put(out, PyBytes_AS_STRING(bytes), length);
 }
 
-/* The UTF-8, which may belong to a new object that is left in `encoded`. */
+/* As utf8_of, but a huge key is not encoded: its length is enough to refuse it. */
 static const char *text_bytes(PyObject *text, PyObject **encoded, Py_ssize_t *length) {
-    /* Refuse a huge key before encoding it. */
     *length = PyUnicode_GetLength(text);
-    if (*length > SHM_MAX_KEY_BYTES)
-        return "";
-    const char *bytes = PyUnicode_AsUTF8AndSize(text, length);
-    if (bytes || !PyErr_ExceptionMatches(PyExc_UnicodeEncodeError))
-        return bytes;
-    PyErr_Clear();
-    *encoded = PyUnicode_AsEncodedString(text, "utf-8", "surrogatepass");
-    if (!*encoded)
-        return NULL;
-    *length = PyBytes_GET_SIZE(*encoded);
-    return PyBytes_AS_STRING(*encoded);
+    return *length > SHM_MAX_KEY_BYTES ? "" : utf8_of(text, encoded, length);
 }
 
 static bool put_text(struct packer *out, PyObject *text) {

@@ -37,18 +37,12 @@ static bool adopt(struct value *value, PyObject *encoded, unsigned encoding) {
     return encoded && value_from_bytes(encoded, encoding, value);
 }
 
-/* A string keeps its UTF-8 once it is asked for it, but has none if it holds a surrogate. */
 static bool encode_text(PyObject *text, struct value *value) {
     Py_ssize_t length;
-    const char *utf8 = PyUnicode_AsUTF8AndSize(text, &length);
-    if (likely(utf8)) {
+    const char *utf8 = utf8_of(text, &value->encoded, &length);
+    if (likely(utf8))
         value->core = (struct shm_value){(const uint8_t *)utf8, (uint64_t)length, ENC_UTF8, NULL};
-        return true;
-    }
-    if (!PyErr_ExceptionMatches(PyExc_UnicodeEncodeError))
-        return false;
-    PyErr_Clear();
-    return adopt(value, PyUnicode_AsEncodedString(text, "utf-8", "surrogatepass"), ENC_UTF8);
+    return utf8;
 }
 
 static bool serialize(CacheObject *cache, PyObject *object, struct value *value) {

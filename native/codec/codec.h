@@ -102,6 +102,20 @@ SHM_INLINE bool as_int64(PyObject *object, int64_t *number) {
     return !overflow;
 }
 
+/* A string keeps its UTF-8 once it is asked for it, but has none if it holds a surrogate. Then the
+ * bytes belong to a new object, which is left in `encoded`. NULL has set an exception. */
+SHM_INLINE const char *utf8_of(PyObject *text, PyObject **encoded, Py_ssize_t *length) {
+    const char *bytes = PyUnicode_AsUTF8AndSize(text, length);
+    if (likely(bytes) || !PyErr_ExceptionMatches(PyExc_UnicodeEncodeError))
+        return bytes;
+    PyErr_Clear();
+    *encoded = PyUnicode_AsEncodedString(text, "utf-8", "surrogatepass");
+    if (!*encoded)
+        return NULL;
+    *length = PyBytes_GET_SIZE(*encoded);
+    return PyBytes_AS_STRING(*encoded);
+}
+
 bool codec_init(struct codec *codec);
 int codec_traverse(struct codec *codec, visitproc visit, void *arg);
 void codec_clear(struct codec *codec);

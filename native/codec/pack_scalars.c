@@ -13,17 +13,12 @@ static bool put_text(struct output *out, PyObject *text) {
     Py_ssize_t length = PyUnicode_GetLength(text);
     if (length < 0 || !output_may_take(out, (size_t)length))
         return false;
-    const char *utf8 = PyUnicode_AsUTF8AndSize(text, &length);
-    if (likely(utf8))
-        return put_str_head(out, (size_t)length) && put_owned(out, text, utf8, (size_t)length);
-    if (!PyErr_ExceptionMatches(PyExc_UnicodeEncodeError))
-        return false;
-    PyErr_Clear();
-    out->is_plain = false;
-    PyObject *bytes = PyUnicode_AsEncodedString(text, "utf-8", "surrogatepass");
-    bool done = bytes && put_str_head(out, (size_t)PyBytes_GET_SIZE(bytes)) &&
-                put_bytes(out, PyBytes_AS_STRING(bytes), (size_t)PyBytes_GET_SIZE(bytes));
-    Py_XDECREF(bytes);
+    PyObject *encoded = NULL;
+    const char *utf8 = utf8_of(text, &encoded, &length);
+    out->is_plain &= !encoded;
+    bool done = utf8 && put_str_head(out, (size_t)length) &&
+                put_owned(out, encoded ? encoded : text, utf8, (size_t)length);
+    Py_XDECREF(encoded);
     return done;
 }
 

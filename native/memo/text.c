@@ -28,22 +28,16 @@ bool text_put_int(struct text *text, int64_t number) {
     return put_between(text, decimal_of_int(number, end), end);
 }
 
-static bool put_utf8(struct text *text, const char *bytes, Py_ssize_t length, PyObject *str) {
-    text->continuation_bytes += (size_t)(length - PyUnicode_GET_LENGTH(str));
-    return text_put(text, bytes, (size_t)length);
-}
-
 bool text_put_str(struct text *text, PyObject *str) {
     if (likely(PyUnicode_IS_COMPACT_ASCII(str)))
         return text_put(text, PyUnicode_1BYTE_DATA(str), (size_t)PyUnicode_GET_LENGTH(str));
     Py_ssize_t length;
-    const char *bytes = PyUnicode_AsUTF8AndSize(str, &length);
-    if (bytes)
-        return put_utf8(text, bytes, length, str);
-    PyErr_Clear();
-    PyObject *encoded = PyUnicode_AsEncodedString(str, "utf-8", "surrogatepass");
-    bool done =
-        encoded && put_utf8(text, PyBytes_AS_STRING(encoded), PyBytes_GET_SIZE(encoded), str);
+    PyObject *encoded = NULL;
+    const char *bytes = utf8_of(str, &encoded, &length);
+    if (!bytes)
+        return false;
+    text->continuation_bytes += (size_t)(length - PyUnicode_GET_LENGTH(str));
+    bool done = text_put(text, bytes, (size_t)length);
     Py_XDECREF(encoded);
     return done;
 }
